@@ -1,0 +1,1 @@
+"""The one accept-reject loop. It knows tensors and callables only."""

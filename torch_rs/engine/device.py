@@ -1,0 +1,41 @@
+"""What depends on the device: chunk sizes, memory and float64."""
+
+import os
+from pathlib import Path
+
+import torch
+
+WORK = torch.float64  # densities and uniforms are computed in this dtype, whatever is returned
+
+
+def chunk_size(device: torch.device) -> int:
+    """How many numbers one operation handles: a CPU's cache, or enough to occupy an accelerator."""
+    return 1 << 16 if device.type == "cpu" else 1 << 22
+
+
+def spans(total: int, step: int) -> list[slice]:
+    """Consecutive slices of at most `step` that cover `range(total)`."""
+    step = max(step, 1)
+    return [slice(start, min(start + step, total)) for start in range(0, total, step)]
+
+
+def require_float64(device: torch.device) -> None:
+    """Refuse a device on which the draws could not be exact."""
+    if device.type == "mps":
+        raise ValueError(
+            f"exact sampling computes in float64, which the device '{device}' lacks. Build the "
+            "sampler from parameter.cpu() and move the draws back with .to(device); gradients "
+            "pass through both moves."
+        )
+
+
+def memory_size(device: torch.device) -> int:
+    """The bytes that a process could hold on `device`."""
+    if device.type == "cuda":
+        return torch.cuda.mem_get_info(device)[1]
+    if not hasattr(os, "sysconf"):
+        return 1 << 35
+    size = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    container = Path("/sys/fs/cgroup/memory.max")
+    quota = container.read_text().strip() if container.exists() else ""
+    return min(size, int(quota)) if quota.isdigit() else size

@@ -1,0 +1,92 @@
+"""Random numbers from a private generator, also inside code that takes no generator."""
+
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from torch_rs.engine.device import WORK
+
+Generator = torch.Generator | None
+
+
+def uniform(shape: Sequence[int], device: torch.device, generator: Generator) -> Tensor:
+    """Uniforms in the open interval (0, 1), so that `u < p` is false for a vanishing p."""
+    return torch.rand(shape, dtype=WORK, device=device, generator=generator).clamp_(min=2.0**-54)
+
+
+def random_bits(
+    count: int, dtype: torch.dtype, device: torch.device, generator: Generator
+) -> Tensor:
+    """`count` integers of `dtype` with every bit random. 64-bit words cost the least per bit."""
+    words = torch.empty(-(-count * dtype.itemsize // 8), dtype=torch.int64, device=device)
+    return words.random_(-(2**63), None, generator=generator).view(dtype)[:count]
+
+
+def fixed_generator(device: torch.device, seed: int = 0x5EED) -> torch.Generator:
+    """A generator for setup work, which is repeatable and leaves the user's streams alone."""
+    try:
+        generator = torch.Generator(device)
+    except RuntimeError:  # a backend with no generator of its own draws from the CPU's
+        generator = torch.Generator()
+    return generator.manual_seed(seed)
+
+
+def drawing_from(generator: Generator) -> AbstractContextManager[Any]:
+    """A context in which this thread's random operations use `generator`."""
+    return nullcontext() if generator is None else _PrivateStream(generator)
+
+
+def drawing_privately() -> AbstractContextManager[Any]:
+    """The same with a fixed generator on whichever device the operations turn out to use."""
+    return _PrivateStream(None)
+
+
+class _PrivateStream(TorchDispatchMode):
+    """Swapping the global state would race with other threads; a dispatch mode is thread-local."""
+
+    def __init__(self, generator: Generator) -> None:
+        super().__init__()
+        self.generator = generator
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # spares the second that importing the compiler takes
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = dict(kwargs or {})
+        if torch.Tag.nondeterministic_seeded not in func.tags:
+            return func(*args, **kwargs)
+        func = _with_generator(func)
+        position = _argument_names(func).index("generator")
+        if position >= len(args) and kwargs.get("generator") is None:
+            if self.generator is None:
+                held = (arg.device for arg in args if isinstance(arg, Tensor))
+                self.generator = fixed_generator(
+                    kwargs.get("device") or next(held, torch.device("cpu"))
+                )
+            kwargs["generator"] = self.generator
+        return func(*args, **kwargs)
+
+
+def _argument_names(overload: Any) -> list[str]:
+    return [argument.name for argument in overload._schema.arguments]
+
+
+def _with_generator(overload: Any) -> Any:
+    """`overload` itself, or its sibling that differs only by taking a generator."""
+    names = _argument_names(overload)
+    if "generator" in names:
+        return overload
+    packet = overload.overloadpacket
+    for sibling in (getattr(packet, name) for name in packet.overloads()):
+        theirs = _argument_names(sibling)
+        if "generator" in theirs and [name for name in theirs if name != "generator"] == names:
+            return sibling
+    raise ValueError(
+        f"the random operation {overload} cannot use a private generator. "
+        "Leave out generator= and seed with torch.manual_seed."
+    )

@@ -1,0 +1,55 @@
+"""Operations on ragged data: one flat tensor, with a sorted `owner` that names each entry's row."""
+
+import torch
+from torch import Tensor
+
+
+def pick(values: Tensor, index: Tensor) -> Tensor:
+    """`values[index]` for flat `values`, four times as fast on the CPU."""
+    return values.index_select(0, index.reshape(-1)).view(index.shape)
+
+
+def segment_sum(values: Tensor, owner: Tensor, size: int) -> Tensor:
+    return values.new_zeros(size).scatter_add(0, owner, values)
+
+
+def segment_max(values: Tensor, owner: Tensor, size: int) -> Tensor:
+    return values.new_full((size,), -torch.inf).scatter_reduce(0, owner, values, "amax")
+
+
+def segment_logsumexp(values: Tensor, owner: Tensor, size: int) -> Tensor:
+    top = segment_max(values.detach(), owner, size).nan_to_num(neginf=0.0)
+    return segment_sum((values - pick(top, owner)).exp(), owner, size).log() + top
+
+
+def segment_starts(owner: Tensor, size: int) -> Tensor:
+    """Row `i` is `starts[i]:starts[i + 1]`."""
+    return torch.searchsorted(owner, torch.arange(size + 1, device=owner.device))
+
+
+def segment_cumsum(values: Tensor, owner: Tensor, longest: int) -> Tensor:
+    """Running sums within rows. Differences of one global cumsum would lose the small ones."""
+    shift = 1
+    while shift < longest:
+        earlier = values[:-shift] * (owner[shift:] == owner[:-shift])
+        values = torch.cat([values[:shift], values[shift:] + earlier])
+        shift *= 2
+    return values
+
+
+def segment_search(
+    keys: Tensor, first: Tensor, last: Tensor, query: Tensor, longest: int
+) -> Tensor:
+    """The last index in `first..last` whose key is at most `query`, or else `first`."""
+    found = first.expand(query.shape)
+    for power in reversed(range(max(longest - 1, 0).bit_length())):
+        trial = torch.minimum(found + (1 << power), last)
+        found = torch.where(pick(keys, trial) <= query, trial, found)
+    return found
+
+
+def expand_counts(counts: Tensor) -> tuple[Tensor, Tensor]:
+    """For rows of these lengths, each entry's row and its place in the row."""
+    owner = torch.repeat_interleave(counts)
+    place = torch.arange(len(owner), device=counts.device)
+    return owner, place - pick(counts.cumsum(0) - counts, owner)

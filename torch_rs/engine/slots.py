@@ -1,0 +1,63 @@
+"""The output of a call, filled in the order of acceptance."""
+
+import torch
+from torch import Tensor
+
+from torch_rs.engine.segments import pick
+
+
+class Slots:
+    """`count` draws for each of `size` elements. A draw's slot never depends on its value."""
+
+    def __init__(
+        self,
+        count: int,
+        size: int,
+        event_shape: torch.Size,
+        dtype: torch.dtype,
+        device: torch.device,
+    ) -> None:
+        self.count, self.size, self.device = count, size, device
+        self.values = torch.empty((count, size, *event_shape), dtype=dtype, device=device)
+        self.filled = torch.zeros(size, dtype=torch.int64, device=device)
+        self.missing = count * size
+
+    def lacking(self, elements: Tensor | None) -> Tensor:
+        return self.count - (self.filled if elements is None else pick(self.filled, elements))
+
+    def open_elements(self, among: Tensor | None) -> Tensor:
+        still_open = self.lacking(among).nonzero()[:, 0]
+        return still_open if among is None else pick(among, still_open)
+
+    def store_block(self, values: Tensor, rows: slice, columns: slice) -> int:
+        """Store draws whose slots are known. Returns their number."""
+        self.values[rows, columns] = values
+        self.filled[columns] = rows.stop
+        stored = values.shape[0] * values.shape[1]
+        self.missing -= stored
+        return stored
+
+    def store(self, values: Tensor, accepted: Tensor, elements: Tensor | None) -> int:
+        """Store accepted values, and drop the surplus in proposal order. Returns the number kept."""
+        if self.size == 1:
+            kept = values.index_select(0, accepted.nonzero()[: self.missing, 0])
+            start = self.count - self.missing
+            return self.store_block(kept, slice(start, start + kept.shape[0]), slice(None))
+        if elements is None:
+            elements = torch.arange(self.size, device=self.device)
+        slot = pick(self.filled, elements).unsqueeze(0)  # one past each proposal's slot
+        if len(accepted) == 1:
+            slot = slot + accepted
+        else:
+            slot = slot + accepted.cumsum(0)
+        kept = (accepted & (slot <= self.count)).view(-1).nonzero()[:, 0]
+        destination = pick((slot * self.size + (elements - self.size)).view(-1), kept)
+        chosen = values.flatten(0, 1).index_select(0, kept).to(self.values.dtype)
+        self.values.flatten(0, 1).index_copy_(0, destination, chosen)
+        self.filled.index_copy_(0, elements, slot[-1].clamp(max=self.count))
+        self.missing -= len(kept)
+        return len(kept)
+
+    def done(self) -> Tensor:
+        """Which slots hold a draw: `(count, size)`."""
+        return torch.arange(self.count, device=self.device)[:, None] < self.filled

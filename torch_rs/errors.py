@@ -1,0 +1,89 @@
+"""The errors that users catch, and the private form in which they travel up to a sampler."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+
+class BoundError(ValueError):
+    """The envelope is below the density somewhere, or no envelope exists.
+
+    Attributes:
+        elements: The batch indices at fault, as a list of tuples.
+    """
+
+    def __init__(self, message: str, elements: Sequence[tuple[int, ...]] = ()) -> None:
+        super().__init__(message)
+        self.elements = list(elements)
+
+
+class BudgetError(RuntimeError):
+    """A limit was reached. The draws that had finished are exact, and are kept here.
+
+    Attributes:
+        elements: The batch indices that lack draws, as a list of tuples.
+        samples: What the call would have returned. Unfinished entries are NaN, or 0 for integers.
+        done: Which draws finished, with shape `sample_shape + batch_shape`.
+    """
+
+    def __init__(
+        self,
+        message: str,
+        elements: Sequence[tuple[int, ...]] = (),
+        samples: Tensor | None = None,
+        done: Tensor | None = None,
+    ) -> None:
+        super().__init__(message)
+        self.elements = list(elements)
+        self.samples = samples
+        self.done = done
+
+
+class Fault(Exception):
+    """An error about flat batch positions, raised by code that does not know the batch shape.
+
+    `cause` continues a sentence whose subject is the batch element.
+    """
+
+    def __init__(
+        self, kind: type[Exception], cause: str, remedy: str, positions: Tensor | None = None
+    ) -> None:
+        super().__init__(cause)
+        self.kind, self.cause, self.remedy, self.positions = kind, cause, remedy, positions
+
+    def public(self, batch_shape: Sequence[int]) -> Exception:
+        """The error as users see it."""
+        positions = self.positions
+        if positions is None:
+            positions = torch.arange(torch.Size(batch_shape).numel(), device="cpu")
+        elements = batch_indices(positions, batch_shape)
+        message = f"{name_elements(elements)} {self.cause}. {self.remedy}"
+        if issubclass(self.kind, BoundError | BudgetError):
+            return self.kind(message, elements)
+        return self.kind(message)
+
+
+def batch_indices(positions: Tensor, batch_shape: Sequence[int]) -> list[tuple[int, ...]]:
+    """The distinct flat `positions` as indices into `batch_shape`."""
+    rest, columns = positions.cpu().unique(), []
+    for size in reversed(batch_shape):
+        columns.append((rest % size).tolist())
+        rest = rest // size
+    return list(zip(*reversed(columns), strict=True)) if columns else [()]
+
+
+def name_elements(elements: Sequence[tuple[int, ...]]) -> str:
+    """The subject of an error message."""
+    if not elements or elements[0] == ():
+        return "the target"
+    others = f" (and {len(elements) - 1:,} more)" if len(elements) > 1 else ""
+    return f"batch element {elements[0]}{others}"
+
+
+def require(ok: Tensor, cause: str, remedy: str, kind: type[Exception] = ValueError) -> None:
+    """Raise a `Fault` for the entries of the flat mask `ok` that are false."""
+    if not ok.all():
+        raise Fault(
+            kind, cause, remedy, None if ok.numel() == 1 else (~ok).flatten().nonzero()[:, 0]
+        )
