@@ -1,0 +1,1 @@
+"""What we know of each torch family: peak, safe density, tails, sub-batches and products."""

@@ -1,0 +1,103 @@
+"""Families of vectors."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_rs.engine.random import Generator
+from torch_rs.families.family import (
+    Edge,
+    Family,
+    Shape,
+    log_standard_gamma,
+    safe_log,
+    standard_normal,
+)
+
+
+def apply_matrix(matrix: Tensor, vectors: Tensor) -> Tensor:
+    """Matrix times vector under broadcasting, without copying a shared matrix."""
+    return torch.einsum("...ij,...j->...i", matrix, vectors)
+
+
+@dataclass
+class MultivariateNormal(Family):
+    loc: Tensor
+    root: Tensor  # triangular, with covariance = root @ root.mT
+    whitener: Tensor  # the inverse of `root`
+
+    event_dim = 1
+    reparameterized = True
+
+    @classmethod
+    def from_root(cls, loc: Tensor, lower: Tensor) -> "MultivariateNormal":
+        return cls(loc, lower, _invert(lower))
+
+    @classmethod
+    def from_precision(cls, loc: Tensor, precision: Tensor) -> "MultivariateNormal":
+        lower = torch.linalg.cholesky(precision)
+        return cls(loc, _invert(lower).mT, lower.mT)
+
+    def log_kernel(self, x: Tensor) -> Tensor:
+        return -0.5 * apply_matrix(self.whitener, x - self.loc).square().sum(-1)
+
+    def log_constant(self) -> Tensor:
+        log_volume = self.root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        return -log_volume - 0.5 * self.loc.shape[-1] * math.log(2 * math.pi)
+
+    def contains(self, x: Tensor) -> Tensor:
+        return x.isfinite().all(-1)
+
+    def mode(self) -> Tensor:
+        return self.loc
+
+    def draw(self, shape: Shape, generator: Generator) -> Tensor:
+        noise = standard_normal((*shape, self.loc.shape[-1]), self.loc, generator)
+        return self.loc + apply_matrix(self.root, noise)
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        return self.loc, self.root.square().sum(-1)
+
+
+def _invert(lower: Tensor) -> Tensor:
+    identity = torch.eye(lower.shape[-1], dtype=lower.dtype, device=lower.device)
+    return torch.linalg.solve_triangular(lower, identity, upper=False)
+
+
+@dataclass
+class Dirichlet(Family):
+    concentration: Tensor
+
+    event_dim = 1
+    fills_box = False
+    reparameterized = True
+
+    def log_kernel(self, x: Tensor) -> Tensor:
+        return ((self.concentration - 1) * safe_log(x)).sum(-1)
+
+    def log_constant(self) -> Tensor:
+        return self.concentration.sum(-1).lgamma() - self.concentration.lgamma().sum(-1)
+
+    def support(self) -> tuple[Edge, Edge]:
+        return 0.0, 1.0
+
+    def contains(self, x: Tensor) -> Tensor:
+        return torch.distributions.constraints.simplex.check(x)
+
+    def mode(self) -> Tensor:
+        excess = (self.concentration - 1).clamp(min=1e-300)
+        return excess / excess.sum(-1, keepdim=True)
+
+    def log_peak(self) -> Tensor:
+        return super().log_peak().masked_fill((self.concentration < 1).any(-1), math.inf)
+
+    def draw(self, shape: Shape, generator: Generator) -> Tensor:
+        shape = (*shape, self.concentration.shape[-1])
+        return log_standard_gamma(self.concentration, shape, generator).softmax(-1)
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        total = self.concentration.sum(-1, keepdim=True)
+        mean = self.concentration / total
+        return mean, mean * (1 - mean) / (total + 1)

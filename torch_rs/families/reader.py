@@ -1,0 +1,157 @@
+"""Reads users' tensors into the layout of the families, checks them and remembers their values."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+from torch_rs.engine.device import WORK, require_float64
+from torch_rs.errors import require
+
+# A step expands to a batch shape and, unless its dimension is None, multiplies along that one.
+Step = tuple[torch.Size, int | None]
+
+_LARGEST = torch.finfo(WORK).max
+_RANGES = {
+    "finite": (-_LARGEST, _LARGEST),
+    "positive and finite": (5e-324, _LARGEST),
+    "non-negative and finite": (0.0, _LARGEST),
+    "between 0 and 1": (0.0, 1.0),
+    "a number": (-math.inf, math.inf),
+}
+
+
+class Relocate(Exception):
+    """The tensors read so far were CPU scalars, which follow the others to `device`."""
+
+    def __init__(self, device: torch.device) -> None:
+        self.device = device
+
+
+class Snapshot:
+    """The values that some tensors had. Version counters would miss writes through `.data`."""
+
+    def __init__(self) -> None:
+        self._entries: list[tuple[Tensor, Tensor | float]] = []
+        self.complete = True  # false when something else than these tensors matters too
+
+    def add(self, tensor: Tensor, value: float | None = None) -> None:
+        self._entries.append((tensor, tensor.detach().clone() if value is None else value))
+
+    def is_current(self) -> bool:
+        return self.complete and all(
+            torch.equal(tensor, old) if isinstance(old, Tensor) else tensor.item() == old
+            for tensor, old in self._entries
+        )
+
+    def needs_grad(self) -> bool:
+        return not self.complete or any(tensor.requires_grad for tensor, _ in self._entries)
+
+
+class Reader:
+    def __init__(
+        self, batch_shape: torch.Size, check: bool, device: torch.device | None = None
+    ) -> None:
+        self.batch_shape, self.size, self.check = batch_shape, batch_shape.numel(), check
+        self.device, self._only_scalars = device, device is None
+        self.dtype: torch.dtype | None = None
+        self.snapshot = Snapshot()
+        self.steps: tuple[Step, ...] = ()  # of the factor that is being read
+        self.owner = ""  # its name, for errors
+        self.inner = torch.Size()  # batch dimensions of a nested distribution that are not ours
+
+    @contextmanager
+    def nested(self, dims: torch.Size) -> Iterator[None]:
+        outer, self.inner = self.inner, self.inner + dims
+        try:
+            yield
+        finally:
+            self.inner = outer
+
+    def __call__(
+        self,
+        tensor: Tensor,
+        name: str,
+        rule: str = "finite",
+        event_dim: int = 0,
+        typed: bool = True,
+    ) -> Tensor:
+        """A parameter in float64. If `typed`, it has a say in the dtype of the draws."""
+        if typed and tensor.is_floating_point():
+            self.note_dtype(tensor.dtype)
+        arranged = self.arrange(self.place(tensor), event_dim, WORK)
+        if self.check and arranged.numel():
+            self._check(tensor, arranged, name, rule)
+        return arranged
+
+    def note_dtype(self, dtype: torch.dtype) -> None:
+        if dtype != self.dtype:
+            self.dtype = dtype if self.dtype is None else torch.promote_types(self.dtype, dtype)
+
+    def place(self, tensor: Tensor) -> Tensor:
+        device = tensor.device
+        movable = not tensor.dim() and tensor.is_cpu
+        if device != self.device:
+            if tensor.is_meta:
+                raise ValueError(f"{self.owner} is on the device 'meta', which holds no values.")
+            if self.device is None:
+                require_float64(device)
+                self.device = device
+            elif movable:
+                return tensor.to(self.device)
+            elif self._only_scalars:
+                raise Relocate(device)
+            else:
+                raise ValueError(
+                    f"the inputs are on different devices: {self.owner} is on {device}, and "
+                    f"another on {self.device}. Move their parameters to one device."
+                )
+        self._only_scalars &= movable
+        return tensor
+
+    def arrange(self, tensor: Tensor, event_dim: int, dtype: torch.dtype) -> Tensor:
+        """`(*batch, *inner, *event)`, or less under broadcasting, as `(factors, 1, elements, ...)`."""
+        if not (tensor.dim() or self.steps or self.inner):
+            return tensor.to(dtype).view(1, 1, 1)
+        rest = self.inner + tensor.shape[tensor.dim() - event_dim :]
+        # An expanded tensor is stored once. With a gradient, each entry may need its own.
+        if not (tensor.requires_grad and torch.is_grad_enabled()):
+            tensor = unexpanded(tensor, len(rest))
+        tensor = tensor.to(dtype)
+        tensor = tensor.expand(tensor.shape[: max(tensor.dim() - len(rest), 0)] + rest)[None]
+        for shape, dim in (*self.steps, (self.batch_shape, None)):
+            missing = len(shape) + len(rest) + 1 - tensor.dim()
+            tensor = tensor[(slice(None), *[None] * missing)]
+            if dim is not None:
+                sizes = [shape[dim] if d == dim + 1 else -1 for d in range(tensor.dim())]
+                tensor = tensor.expand(sizes).movedim(dim + 1, 1).flatten(0, 1)
+        factors = len(tensor)
+        if tensor.shape[1 : tensor.dim() - len(rest)].numel() == 1:
+            return tensor.reshape(factors, 1, 1, *rest)
+        return tensor.expand(factors, *self.batch_shape, *rest).reshape(
+            factors, 1, self.size, *rest
+        )
+
+    def _check(self, tensor: Tensor, arranged: Tensor, name: str, rule: str) -> None:
+        if tensor.numel() == 1:
+            least = most = tensor.item()
+            self.snapshot.add(tensor, least)
+        else:
+            least, most = (extreme.item() for extreme in arranged.aminmax())
+            self.snapshot.add(unexpanded(tensor, 0))
+        low, high = _RANGES[rule]
+        if not (low <= least and most <= high):
+            ok = (arranged >= low) & (arranged <= high)
+            value = float(arranged[~ok][0])
+            cause = f"has {name} = {'NaN' if math.isnan(value) else value} in {self.owner}"
+            require(ok.transpose(0, 2).flatten(1).all(1), cause, f"It must be {rule}.")
+
+
+def unexpanded(tensor: Tensor, keep: int) -> Tensor:
+    """`tensor` without the repeats that `expand` made, but for its last `keep` dimensions."""
+    for dim in range(tensor.dim() - keep):
+        if tensor.stride(dim) == 0 and tensor.shape[dim] > 1:
+            tensor = tensor.narrow(dim, 0, 1)
+    return tensor

@@ -1,0 +1,194 @@
+"""A product of families on a flat batch: what the envelopes and the estimators work on."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torch_rs.engine.device import chunk_size, spans
+from torch_rs.engine.limits import poll
+from torch_rs.errors import Fault
+from torch_rs.families.constraints import round_inward
+from torch_rs.families.family import Edge, Family, filled, take, within
+
+
+@dataclass
+class Target:
+    """Points are `(count, size, *event)`, and densities `(count, size)`."""
+
+    terms: list[Family]
+    low: Edge  # the common support; tensors are (1, 1, size or 1, *event)
+    high: Edge
+    size: int
+    event_shape: torch.Size
+    dtype: torch.dtype  # of the draws
+    device: torch.device
+    window: tuple[Edge, Edge] | None = None  # the part of the support that truncation sets
+    positions: Tensor | None = None  # of a sub-batch in the whole batch
+
+    @property
+    def discrete(self) -> bool:
+        return self.terms[0].discrete
+
+    @property
+    def explicit(self) -> bool:
+        return all(term.explicit for term in self.terms)
+
+    @property
+    def proven(self) -> bool:
+        """Whether `log_bounds` can be trusted."""
+        return not self.event_shape and all(term.proven for term in self.terms)
+
+    @property
+    def compact(self) -> bool:
+        return all(term.compact for term in self.terms)
+
+    @property
+    def eps(self) -> float:
+        return max(term.eps for term in self.terms)
+
+    @cached_property
+    def num_factors(self) -> int:
+        return sum(term.num_factors for term in self.terms)
+
+    @cached_property
+    def cost(self) -> float:
+        """The work and memory for one point, in numbers."""
+        gathered = [t[:, 0, 0].numel() for t in self.tensors() if t.dim() > 3 and t.shape[2] > 1]
+        return max(self.event_shape.numel(), self.num_factors / 8, max(gathered, default=0) / 32, 1)
+
+    def tensors(self) -> Iterator[Tensor]:
+        for term in self.terms:
+            yield from term.tensors()
+        yield from (edge for edge in (self.low, self.high) if isinstance(edge, Tensor))
+
+    def map(self, change: Callable[[Tensor], Tensor]) -> "Target":
+        terms = [term.map(change) for term in self.terms]
+        low, high = (change(e) if isinstance(e, Tensor) else e for e in (self.low, self.high))
+        return replace(self, terms=terms, low=low, high=high)
+
+    def take(self, elements: Tensor | None) -> "Target":
+        if elements is None:
+            return self
+        part = replace(self) if self.size == 1 else self.map(lambda t: take(t, elements))
+        part.size = len(elements)
+        part.positions = elements if self.positions is None else self.positions[elements]
+        return part
+
+    def settled(self) -> "Target":
+        """A copy for cells and quadrature, which spares the families their repeated work."""
+        return replace(self, terms=[term.settled() for term in self.terms])
+
+    def edges(self) -> tuple[Tensor, Tensor]:
+        """The ends of a univariate support, each `(size,)`."""
+        like = torch.empty(0, device=self.device)
+        low, high = (filled(e, like).reshape(-1).expand(self.size) for e in (self.low, self.high))
+        return low, high
+
+    def shift(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Zeros whose gradients carry x along with the edges, and the log Jacobian of that map.
+
+        Points that move with the edges make an integral differentiable in them, also where the
+        density is singular.
+        """
+        low, high = self.edges()
+        rise, fall = (torch.where(e.isfinite(), e - e.detach(), 0.0) for e in (low, high))
+        low, high = low.detach(), high.detach()
+        width = high - low
+        share = torch.where(width.isfinite(), (x.detach() - low) / width, low.isinf().to(x.dtype))
+        return rise + share * (fall - rise), torch.log1p((fall - rise) / width)
+
+    @property
+    def moving(self) -> bool:
+        """Whether a gradient is wanted for an edge of the support."""
+        edges = (self.low, self.high)
+        return torch.is_grad_enabled() and any(getattr(e, "requires_grad", False) for e in edges)
+
+    def carried_kernel(self, x: Tensor) -> Tensor:
+        """`log_kernel` at points that `shift` carries along: the integrand of a fixed rule."""
+        if not self.moving:
+            return self.log_kernel(x)
+        shift, log_jacobian = self.shift(x)
+        return self.log_kernel(x + shift) + log_jacobian
+
+    def require(
+        self, ok: Tensor, cause: str, remedy: str, kind: type[Exception] = ValueError
+    ) -> None:
+        """Raise for the elements at which `ok`, `(size,)`, is false."""
+        if not ok.all():
+            bad = (~ok).expand(self.size).nonzero()[:, 0]
+            raise Fault(kind, cause, remedy, bad if self.positions is None else self.positions[bad])
+
+    def _groups(self, x: Tensor) -> Iterator[Family]:
+        """The terms, cut into as many factors at a time as suit one chunk."""
+        step = max(1, 2 * chunk_size(self.device) // max(x.numel(), 1))
+        for term in self.terms:
+            if term.num_factors <= step:
+                yield term
+                continue
+            for span in spans(term.num_factors, step):
+                poll()
+                yield term.map(lambda tensor: tensor[span])  # noqa: B023
+
+    def log_kernel(self, x: Tensor) -> Tensor:
+        """The log density up to a constant, for x inside the support."""
+        return sum_factors(term.log_kernel(x) for term in self._groups(x))
+
+    def masked_kernel(self, x: Tensor) -> Tensor:
+        """`log_kernel` for any x: -inf outside the support, with finite gradients."""
+        total = sum_factors(term.masked_kernel(x) for term in self._groups(x))
+        if self.window is None:
+            return total
+        return total.masked_fill(~within(x[None], self.low, self.high)[0], -math.inf)
+
+    def log_constant(self) -> Tensor:
+        """What `log_kernel` lacks of the product of the densities: `(size or 1,)`."""
+        return sum_factors(term.log_constant() for term in self.terms)[0]
+
+    def log_bounds(self, left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+        """A squeeze and a hat for `log_kernel` on closed cells."""
+        lower = upper = torch.zeros_like(left)
+        for term in self._groups(left):
+            least, most = term.log_bounds(left, right)
+            lower, upper = lower + sum_factors([least]), upper + sum_factors([most])
+        return lower, upper
+
+    def slack(self, magnitude: Tensor) -> Tensor:
+        """How far rounding may put a log density of this size above its bound."""
+        floor = 1e-6 if self.explicit else 1e-4  # an unknown family may round its constants
+        return floor + 64 * self.eps * magnitude.abs().clamp(max=1e300)
+
+    def inner_edges(self, dtype: torch.dtype) -> tuple[Edge, Edge]:
+        """The first and last value of `dtype` that a draw may take.
+
+        A bound of truncation is one of them. A family's own edge is not: its density is 0,
+        infinite or undefined there.
+        """
+        ends = []
+        for side, (edge, direction) in enumerate(((self.low, 1), (self.high, -1))):
+            strictly = not self.discrete and (self.window is None or edge != self.window[side])
+            end = round_inward(edge, direction, dtype, strictly)
+            ends.append(end[0] if isinstance(end, Tensor) else end)
+        return ends[0], ends[1]
+
+    def confine(self, draws: Tensor) -> Tensor:
+        """Move back inside the support the draws that rounding took out of it."""
+        if not draws.is_floating_point():
+            return draws
+        low, high = self.inner_edges(draws.dtype)
+        if isinstance(low, Tensor) or isinstance(high, Tensor):
+            return draws.clamp_min_(low).clamp_max_(high)  # type: ignore[arg-type]
+        return draws.clamp_(low, high)
+
+
+def sum_factors(parts: Iterator[Tensor] | list[Tensor]) -> Tensor:
+    """The sum of tensors, and of each one along its first dimension."""
+    total = None
+    for part in parts:
+        part = part[0] if part.shape[0] == 1 else part.sum(0)
+        total = part if total is None else total + part
+    assert total is not None
+    return total
