@@ -1,0 +1,1 @@
+"""Runs, their weights, normalisers and gradients."""

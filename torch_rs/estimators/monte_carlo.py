@@ -1,0 +1,59 @@
+"""Normalisers that only sampling can give."""
+
+import math
+import warnings
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torch_rs.engine.device import WORK, chunk_size, spans
+from torch_rs.engine.random import fixed_generator
+from torch_rs.engine.stage import Stage, check_bound
+from torch_rs.errors import require
+from torch_rs.estimators.deferred import first_order
+
+_BUDGET = 1 << 18  # proposals over the whole batch, at first
+_GOAL = 0.03  # the standard error, in the log, above which we go on
+_GROWTH = (1, 7, 56)  # budgets that we spend in turn
+GRADIENT_DRAWS = 1 << 10  # over the whole batch
+
+
+@torch.no_grad()
+def log_acceptance(stage: Stage, size: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The logarithm of a stage's mean acceptance probability, and its standard error."""
+    generator = fixed_generator(device)
+    sums = torch.full((2, size), -math.inf, dtype=WORK, device=device)  # of w and w², as logs
+    capacity, total = max(1, int(chunk_size(device) / stage.cost)), 0
+    for budgets in _GROWTH:
+        count = budgets * max(256, int(_BUDGET / size / stage.cost))
+        for columns in spans(size, size if stage.whole_batch else capacity):
+            elements = torch.arange(columns.start, columns.stop, device=device)
+            for rows in spans(count, capacity // len(elements)):
+                proposals = stage.propose(elements, rows.stop - rows.start, generator)
+                if proposals.accepted is None:
+                    check_bound(proposals, elements, stage.bound_remedy)
+                assert proposals.log_accept is not None
+                logs = torch.stack([proposals.log_accept, 2 * proposals.log_accept]).logsumexp(1)
+                sums[:, columns] = sums[:, columns].logaddexp(logs)
+        total += count
+        error = ((sums[1] - 2 * sums[0]).exp() - 1 / total).clamp(min=0).sqrt()
+        if (error < _GOAL).all():
+            break
+    cause = f"has a normaliser too small to estimate from {total:,} proposals"
+    require(error < 0.9, cause, "Use unnormalized_log_prob, or a closer proposal.")
+    return sums[0] - math.log(total), error
+
+
+def warn_estimated(name: str, error: Tensor) -> None:
+    warnings.warn(
+        f"the log normaliser of this {name} is a Monte Carlo estimate, with a standard error of "
+        f"{float(error.max()):.1g}. Its gradient is unbiased but noisy, which suits SVI and not NUTS.",
+        stacklevel=2,
+    )
+
+
+def with_score(value: Tensor, log_density: Callable[[Tensor], Tensor], draws: Tensor) -> Tensor:
+    """`value` with the gradient of a log normaliser: the mean score at exact draws."""
+    score = log_density(draws).mean(0)
+    return value + first_order(score - score.detach(), "a Monte Carlo normaliser")
