@@ -1,0 +1,1 @@
+"""The public samplers. Only this folder imports Pyro."""

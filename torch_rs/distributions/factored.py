@@ -1,0 +1,256 @@
+"""What `Product` and `Truncated` share: a density that is a product of families on an interval."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Unpack
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+
+from torch_rs.distributions.entry import entry
+from torch_rs.distributions.layout import Layout
+from torch_rs.distributions.sampler import Options, Sampler
+from torch_rs.distributions.support import support_of_target
+from torch_rs.engine.device import WORK, chunk_size, spans
+from torch_rs.engine.random import Generator
+from torch_rs.engine.stage import Stage
+from torch_rs.envelopes.factor import FactorStage, Peaks
+from torch_rs.envelopes.plan import Plan, is_whole_family
+from torch_rs.estimators.deferred import deferred, needs_grad
+from torch_rs.estimators.integrals import Integrals
+from torch_rs.estimators.monte_carlo import log_acceptance
+from torch_rs.families.assemble import Leaf, Window, assemble
+from torch_rs.families.constraints import support_of
+from torch_rs.families.reader import Snapshot
+from torch_rs.families.reduce import Reduction, reduce, stack
+from torch_rs.families.target import Target
+
+
+class Setup:
+    """All that follows from one set of parameter values. It holds no graph."""
+
+    def __init__(self, target: Target, snapshot: Snapshot, reducing: bool) -> None:
+        self.target, self.snapshot, self.reducing = target, snapshot, reducing
+
+    @cached_property
+    def reduction(self) -> Reduction:
+        return reduce(self.target)
+
+    @cached_property
+    def plan(self) -> Plan:
+        if self.reducing:
+            return Plan(self.reduction.target)
+        return Plan(replace(self.target, terms=stack(self.target.terms)[0]))
+
+    @cached_property
+    def integrals(self) -> Integrals:
+        return Integrals(self.reduction.target)
+
+    @cached_property
+    def estimate(self) -> tuple[Tensor, Tensor]:
+        """The log normaliser of a multivariate product by theorem 2, and its standard error."""
+        reduced = self.reduction.target
+        peaks = Peaks(reduced)
+        peaks.require_usable()
+        log_rate, error = log_acceptance(FactorStage(peaks), reduced.size, reduced.device)
+        scale = self.reduction.log_constant() - reduced.log_constant()
+        return log_rate + peaks.log_bound() + scale, error
+
+
+class Factored(Sampler):
+    _reducing = True  # whether drawing uses closed-form products
+
+    def __init__(
+        self,
+        leaves: list[Leaf],
+        windows: list[Window],
+        batch_shape: torch.Size,
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__(batch_shape, torch.Size(leaves[0].distribution.event_shape), **options)
+        self._leaves, self._windows = leaves, windows
+        # A setup made in inference mode, lazy parts included, must not reach autograd.
+        self._setups: dict[bool, Setup] = {}
+        target = self._setup().target
+        self._dtype, self._device = target.dtype, target.device
+        if not target.discrete:
+            self.has_rsample = not self._event_shape or self._draws_from_family()
+
+    def _setup(self) -> Setup:
+        mode = torch.is_inference_mode_enabled()
+        setup = self._setups.get(mode)
+        if setup is None or not setup.snapshot.is_current():
+            with torch.no_grad():
+                target, snapshot = assemble(self._leaves, self._windows, self._core)
+                if snapshot.needs_grad():
+                    target = target.map(lambda tensor: tensor.detach().clone())
+            setup = self._setups[mode] = Setup(target, snapshot, self._reducing)
+        return setup
+
+    def _live(self, setup: Setup) -> Target:
+        """The target on a fresh graph, if a gradient may be wanted."""
+        if not (torch.is_grad_enabled() and setup.snapshot.needs_grad()):
+            return setup.target
+        return assemble(self._leaves, self._windows, self._core, False, setup.target.device)[0]
+
+    def _reduction(self) -> tuple[Setup, Reduction]:
+        setup = self._setup()
+        live = self._live(setup)
+        return setup, setup.reduction if live is setup.target else reduce(live)
+
+    def _draws_from_family(self) -> bool:
+        target = self._setup().reduction.target
+        if not (self._reducing and is_whole_family(target)):
+            return False
+        return target.terms[0].reparameterized
+
+    def _stage(self, count: int, recording: bool) -> tuple[Stage, Callable[[Tensor], Tensor]]:
+        setup = self._setup()
+        return self._method(setup, count, recording), setup.target.confine
+
+    def _method(self, setup: Setup, count: int, recording: bool) -> Stage:
+        return setup.plan.auto(count, recording)
+
+    @entry
+    def rsample(self, sample_shape: Sequence[int] = (), *, generator: Generator = None) -> Tensor:
+        """Like `sample`, with unbiased pathwise gradients to the parameters and the bounds."""
+        if self._setup().target.discrete or (self._event_shape and not self._draws_from_family()):
+            return super().rsample(sample_shape)
+        layout = Layout(self._core, (*sample_shape, *self._batch_shape))
+        setup, reduction = self._reduction()
+        live = reduction.target
+        if not needs_grad(live) or not layout.full.numel():
+            return layout.unfold(self._draw(layout, generator)[0])
+        if self._draws_from_family():
+            x = live.terms[0].draw((1, layout.count, layout.size), generator)[0]
+            rounded = setup.target.confine(x.detach().to(self._dtype, copy=True))
+            return layout.unfold(rounded + (x - x.detach()).to(self._dtype))
+        x = self._draw(layout, generator)[0].to(WORK)
+        return layout.unfold(setup.integrals.reparameterized(live, x).to(self._dtype))
+
+    def _log_offset(self) -> Tensor | float:
+        """What the factors' own normalisers add to the product of the leaves."""
+        return 0.0
+
+    def _flat(self, values: Tensor) -> Tensor:
+        return values.expand(self._core).reshape(-1)
+
+    def _log_density(self, x: Tensor) -> Tensor:
+        reduction = self._reduction()[1]
+        return _kernel(reduction.target, x) + reduction.log_constant() + self._log_offset()
+
+    def _score(self, x: Tensor) -> Tensor:
+        return _kernel(self._reduction()[1].target, x)
+
+    def _log_prob(self, x: Tensor) -> Tensor:
+        setup, reduction = self._reduction()
+        return _kernel(reduction.target, x) - self._log_integral(setup, reduction)
+
+    def _log_normalizer(self) -> Tensor:
+        return self._log_mass() + self._log_offset()
+
+    def _log_mass(self) -> Tensor:
+        """The log integral of the product of the leaves over the windows."""
+        setup, reduction = self._reduction()
+        return self._log_integral(setup, reduction) + reduction.log_constant()
+
+    def _log_integral(self, setup: Setup, reduction: Reduction) -> Tensor:
+        """Of the reduced kernel."""
+        live = reduction.target
+        if is_whole_family(live):
+            return -live.log_constant()
+        if not self._event_shape:
+            return setup.integrals.log_integral(live)
+        offset = self._log_offset()
+        value, error = setup.estimate
+        constant = reduction.log_constant() + offset
+        return self._estimated(value + torch.as_tensor(offset).detach(), error) - constant
+
+    def _has_gradient(self) -> bool:
+        return self._setup().snapshot.needs_grad()
+
+    @property
+    @entry
+    def support(self) -> constraints.Constraint:  # type: ignore[override]
+        """The common support. `biject_to` knows it, also if only some elements' ends are finite."""
+        setup = self._setup()
+        for term, leaf in zip(setup.target.terms, self._leaves, strict=True):
+            if term.event_dim and not term.fills_box:
+                return support_of(leaf.distribution) or constraints.real_vector
+        fixed = not any(isinstance(edge, Tensor) for edge in (setup.target.low, setup.target.high))
+        if not fixed:
+            return support_of_target(self._live(setup), self._core)
+        return support_of_target(setup.target, self._core)
+
+    def _support_parameters(self) -> list[Tensor]:
+        live = self._live(self._setup())
+        edges = [live.low, live.high, *(e for t in live.terms if t.jumps for e in t.inner_edges())]
+        return [edge for edge in edges if isinstance(edge, Tensor)]
+
+    def _integrals(self, name: str) -> tuple[Integrals, Target]:
+        if self._event_shape:
+            raise NotImplementedError(
+                f"{name} needs a univariate target. Use run(...).expectation."
+            )
+        setup, reduction = self._reduction()
+        return setup.integrals, reduction.target
+
+    def _moment(self, name: str) -> Tensor:
+        def compute() -> Tensor:
+            live = self._reduction()[1].target
+            moments = live.terms[0].moments() if is_whole_family(live) else None
+            if moments is not None:
+                return moments[name == "variance"][0, 0]
+            integrals, live = self._integrals(name)
+            return getattr(integrals, name)(live)
+
+        return self._per_element(compute, self._event_shape)
+
+    @property
+    @entry
+    def mean(self) -> Tensor:
+        """The mean: NaN or an infinity where it does not exist."""
+        return self._moment("mean")
+
+    @property
+    @entry
+    def variance(self) -> Tensor:
+        """The variance: infinite where it does not exist."""
+        return self._moment("variance")
+
+    @entry
+    def cdf(self, value: Tensor) -> Tensor:
+        """The probability of a draw at or below `value`, which may lie outside the support."""
+        return self._pointwise("cdf", value)
+
+    @entry
+    def icdf(self, value: Tensor) -> Tensor:
+        """The least point at which `cdf` reaches `value`."""
+        return self._pointwise("icdf", value)
+
+    def _pointwise(self, name: str, value: Any) -> Tensor:
+        def compute(x: Tensor) -> Tensor:
+            integrals, live = self._integrals(name)
+            return getattr(integrals, name)(live, x)
+
+        if not isinstance(value, Tensor):
+            value = torch.as_tensor(value, dtype=self._real_dtype(), device=self._device)
+        return self._evaluate(compute, value)
+
+
+def _kernel(target: Target, x: Tensor) -> Tensor:
+    """`masked_kernel` in bounded memory, also under autograd."""
+    rows = (
+        int(4 * chunk_size(target.device) / target.num_factors / max(x[0].numel(), 1))
+        if target.num_factors
+        else len(x)
+    )
+    if len(x) <= max(rows, 1):
+        return target.masked_kernel(x)
+    if x.requires_grad:
+        return torch.cat([target.masked_kernel(x[span]) for span in spans(len(x), rows)])
+    return torch.cat(
+        [deferred(lambda t, s=span: t.masked_kernel(x[s]), target) for span in spans(len(x), rows)]
+    )  # type: ignore[misc]

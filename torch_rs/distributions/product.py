@@ -1,0 +1,278 @@
+"""The normalised product of densities."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, Unpack
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torch_rs.distributions.entry import entry
+from torch_rs.distributions.factor import Factor, as_parameter, describe
+from torch_rs.distributions.factored import Factored, Setup
+from torch_rs.distributions.layout import broadcast
+from torch_rs.distributions.sampler import Options
+from torch_rs.distributions.truncated import Truncated
+from torch_rs.engine.device import WORK
+from torch_rs.engine.stage import Stage
+from torch_rs.envelopes.factor import MixtureStage, Peaks
+from torch_rs.envelopes.plan import Plan
+from torch_rs.estimators.gaussian_rule import gaussian_rate
+from torch_rs.families.assemble import Leaf, Window, assemble, stepped
+from torch_rs.families.reader import Reader
+from torch_rs.families.target import Target
+
+Method = Literal["auto", "factor", "strips"]
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnosis:
+    """How the paper's method fares on a product. `Product.diagnose` makes it.
+
+    Attributes:
+        log_sups: The log of each factor's peak, `(num_factors, *batch)`; infinite where there is
+            none, or none is known. For a mixture it is an upper bound.
+        best_factor: The factor with the highest peak, which is the proposal, `(*batch)`.
+        acceptance_rate: The share of proposals that the method accepts (theorem 2), `(*batch)`.
+            It is float64, since it can be far below the smallest float32.
+        gaussian_rate: The same if the factors were normal with their own means and variances
+            (equations 6 and 7); NaN where a factor has none.
+    """
+
+    log_sups: Tensor
+    best_factor: Tensor
+    acceptance_rate: Tensor
+    gaussian_rate: Tensor
+
+    def __repr__(self) -> str:
+        rate = self.acceptance_rate
+        ends = dict.fromkeys(
+            f"{float(end):.3g}" for end in (rate.aminmax() if rate.numel() else ())
+        )
+        return f"Diagnosis(num_factors={len(self.log_sups)}, acceptance_rate={' to '.join(ends)})"
+
+
+class Product(Factored):
+    """The distribution whose density is proportional to the product of the factors' densities.
+
+    Factors may have different supports, and their batch shapes broadcast. Nested products flatten.
+
+    Args:
+        factors: Distributions of one event shape, all continuous or all discrete.
+        method: `"factor"` is the method of Marrelec and Benali, "Automated Rejection Sampling
+            from Product of Distributions": propose from the factor with the highest peak.
+            `"strips"` builds a piecewise-constant hat for a univariate product. `"auto"`
+            multiplies in closed form what it can, and takes the cheaper of the two for the rest.
+        mixture_weights: The paper's λ for `"factor"`, `(num_factors, *batch)` or `(num_factors,)`:
+            propose from a mixture of the factors. The default, the best factor alone, accepts most.
+        **options: See `Sampler`.
+
+    Examples:
+        >>> product = rs.Product([Gamma(4.0, 4.0), InverseGamma(4.0, 2.9)])
+        >>> product.sample((1000,)).shape
+        torch.Size([1000])
+        >>> product.mean
+        tensor(0.7950)
+    """
+
+    @entry
+    def __init__(
+        self,
+        factors: Iterable[Distribution | Factor],
+        *,
+        method: Method = "auto",
+        mixture_weights: Tensor | Sequence[float] | None = None,
+        **options: Unpack[Options],
+    ) -> None:
+        if isinstance(factors, Distribution | Factor):
+            raise TypeError(
+                "Product takes a list of factors. For one batched distribution, use Product.over."
+            )
+        factors = list(factors)
+        if not factors:
+            raise ValueError("a product needs at least one factor.")
+        for factor in factors:
+            if not hasattr(factor, "event_shape"):
+                raise TypeError(f"a factor must be a distribution, not {type(factor).__name__}.")
+            if factor.event_shape != factors[0].event_shape:
+                raise ValueError(
+                    f"the factors' event shapes differ: {tuple(factors[0].event_shape)} and "
+                    f"{tuple(factor.event_shape)}. Use Independent to turn batch into event dimensions."
+                )
+        keywords = {"method": method, "mixture_weights": mixture_weights, **options}
+        self._recipe = None, (factors,), keywords
+        batch_shape = broadcast([factor.batch_shape for factor in factors], "the factors")
+        self._build([Leaf(factor) for factor in factors], batch_shape, **keywords)
+
+    @classmethod
+    def over(
+        cls,
+        distribution: Distribution | Factor,
+        dim: int = -1,
+        *,
+        method: Method = "auto",
+        mixture_weights: Tensor | Sequence[float] | None = None,
+        **options: Unpack[Options],
+    ) -> "Product":
+        """The product along the batch dimension `dim`, evaluated as one tensor.
+
+        Examples:
+            >>> data = torch.tensor([-0.3, 0.1, 0.2, 40.0])
+            >>> posterior = rs.Product([Normal(0.0, 10.0), rs.Product.over(Cauchy(data, 1.0))])
+            >>> posterior.icdf(torch.tensor(0.5)).round(decimals=2)
+            tensor(0.0300)
+        """
+        shape = distribution.batch_shape
+        if not -len(shape) <= dim < len(shape):
+            raise ValueError(f"dim={dim} is not a dimension of the batch shape {tuple(shape)}.")
+        product = cls.__new__(cls)
+        keywords = {"method": method, "mixture_weights": mixture_weights, **options}
+        product._recipe = "over", (distribution, dim), keywords
+        dim %= len(shape)
+        product._build(
+            [Leaf(distribution, steps=((shape, dim),))], shape[:dim] + shape[dim + 1 :], **keywords
+        )
+        return product
+
+    @entry
+    def _build(
+        self,
+        given: list[Leaf],
+        batch_shape: torch.Size,
+        method: str,
+        mixture_weights: Any,
+        **options: Any,
+    ) -> None:
+        if method not in ("auto", "factor", "strips"):
+            raise ValueError(f'method must be "auto", "factor" or "strips", not {method!r}.')
+        if mixture_weights is not None and method != "factor":
+            raise ValueError('mixture_weights belongs to method="factor". Pass that too.')
+        self._strategy, self._reducing = method, method == "auto"
+        self._factors = [leaf for factor in given for leaf in _flattened(factor)]
+        self._mixture_weights = as_parameter(mixture_weights)
+        leaves, windows = [], []
+        for leaf in self._factors:
+            inner = leaf.distribution
+            if isinstance(inner, Truncated):
+                leaves += [_after(part, leaf) for part in inner._leaves]
+                windows += [_after(part, leaf) for part in inner._windows]
+            else:
+                leaves.append(leaf)
+        super().__init__(leaves, windows, batch_shape, **options)
+        target = self._setup().target if method != "auto" or given[0].steps else None
+        if method == "strips" and target is not None and not target.proven:
+            raise ValueError(
+                'method="strips" needs univariate factors of known shape. Give an unknown one a '
+                'mode with Factor(distribution, mode=...), or use method="auto".'
+            )
+        if mixture_weights is not None and target is not None:
+            self._weights(self._paper_target(self._setup()))
+
+    def _method(self, setup: Setup, count: int, recording: bool) -> Stage:
+        if not setup.target.num_factors:
+            raise ValueError(
+                "a product needs at least one factor, and this one is along an empty dimension."
+            )
+        if self._strategy == "auto":
+            return setup.plan.auto(count, recording)
+        if self._strategy == "strips":
+            return setup.plan.strips(count, recording)
+        if self._mixture_weights is None and not self._windows:
+            return setup.plan.factor()
+        target = self._paper_target(setup)
+        if self._mixture_weights is None:
+            return Plan(target).factor()
+        peaks = Peaks(target)
+        peaks.require_usable()
+        return MixtureStage(peaks, self._weights(target))
+
+    def _paper_target(self, setup: Setup) -> Target:
+        """The factors as the user counts them: a truncated one is a single normalised density."""
+        if not self._windows:
+            return setup.target
+        leaves = [
+            Leaf(inner, log_sup=inner._log_sup(), steps=leaf.steps)
+            if isinstance(inner := leaf.distribution, Truncated)
+            else leaf
+            for leaf in self._factors
+        ]
+        return assemble(leaves, [], self._core)[0]
+
+    def _weights(self, target: Target) -> Tensor:
+        assert isinstance(self._mixture_weights, Tensor)
+        weights = self._mixture_weights.detach().to(target.device, WORK)
+        if weights.shape[:1] != (target.num_factors,):
+            raise ValueError(
+                f"mixture_weights needs {target.num_factors} entries along its first dimension, one "
+                f"a factor, and has shape {tuple(weights.shape)}."
+            )
+        if not ((weights >= 0).all() and (weights.sum(0) > 0).all() and weights.isfinite().all()):
+            raise ValueError(
+                "mixture_weights must be finite and non-negative, with a positive sum."
+            )
+        flat = weights.movedim(0, -1).expand(*self._core, -1).reshape(target.size, -1)
+        return flat.T[:, None]
+
+    def _log_offset(self) -> Tensor | float:
+        offset: Tensor | float = 0.0
+        for leaf in self._factors:
+            if isinstance(inner := leaf.distribution, Truncated):
+                read = Reader(self._core, check=False)
+                read.steps = leaf.steps
+                log_mass = inner._log_mass().expand(inner._core.numel()).view(inner._core)
+                offset = offset - read.arrange(log_mass, 0, WORK).sum(0)[0]
+        return offset
+
+    @entry
+    @torch.no_grad()
+    def diagnose(self) -> Diagnosis:
+        """What the paper's method would achieve here, whichever method this product uses.
+
+        Examples:
+            >>> rs.Product([Gamma(4.0, 4.0), InverseGamma(4.0, 2.9)]).diagnose()
+            Diagnosis(num_factors=2, acceptance_rate=0.734)
+        """
+        target = self._paper_target(self._setup())
+        peaks = Peaks(target)
+        if self._mixture_weights is None:
+            log_bound = peaks.log_bound()
+        else:
+            log_bound = MixtureStage(peaks, self._weights(target)).log_bound()
+        rate = (self._log_normalizer() - log_bound.nan_to_num(math.inf, math.inf)).exp()
+        gaussian = gaussian_rate(self._factors, self._core, target.device)
+
+        def shaped(values: Tensor) -> Tensor:
+            lead = values.shape[:-1]
+            values = values.expand(*lead, target.size).reshape(lead + self._error_shape())
+            return values.expand(lead + self._batch_shape)
+
+        return Diagnosis(*map(shaped, (peaks.heights[:, 0], peaks.best, rate, gaussian)))
+
+    def _summary(self) -> str:
+        names = []
+        for leaf in self._factors:
+            repeats = math.prod(shape[dim] for shape, dim in leaf.steps if dim is not None)
+            names.append(describe(leaf.distribution) + (f" × {repeats}" if leaf.steps else ""))
+        shown = names if len(names) <= 6 else [*names[:5], f"and {len(names) - 5} more"]
+        method = "" if self._strategy == "auto" else f", method={self._strategy!r}"
+        return f"[{', '.join(shown)}]{method}"
+
+
+def _flattened(leaf: Leaf) -> list[Leaf]:
+    inner = leaf.distribution
+    if isinstance(inner, Product):
+        return [_after(part, leaf) for part in inner._factors]
+    if isinstance(inner, Factor):
+        if inner.mode is None and inner.log_sup is None:
+            return _flattened(Leaf(inner.distribution, steps=leaf.steps))
+        return [Leaf(inner.distribution, inner.mode, inner.log_sup, leaf.steps)]
+    return [leaf]
+
+
+def _after(part: Leaf | Window, outer: Leaf) -> Any:
+    """A part of a nested sampler, taken along the dimensions that the sampler itself is."""
+    for step in outer.steps:
+        part = stepped(part, step)
+    return part

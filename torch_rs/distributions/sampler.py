@@ -1,0 +1,401 @@
+"""The base class: shapes, limits, errors and Pyro's protocol, around the one loop."""
+
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, Self, TypedDict
+
+import torch
+from pyro.distributions import TorchDistribution
+from pyro.distributions.score_parts import ScoreParts
+from torch import Tensor
+from torch.distributions import constraints
+
+from torch_rs.distributions.entry import entry
+from torch_rs.distributions.layout import Layout, broadcast
+from torch_rs.engine.device import WORK
+from torch_rs.engine.limits import Limits, Watch
+from torch_rs.engine.loop import Loop
+from torch_rs.engine.random import Generator
+from torch_rs.engine.record import Record
+from torch_rs.engine.slots import Slots
+from torch_rs.engine.stage import Exceeded, Stage
+from torch_rs.errors import BudgetError, Fault, batch_indices, name_elements
+from torch_rs.estimators.deferred import refusing
+from torch_rs.estimators.monte_carlo import GRADIENT_DRAWS, warn_estimated, with_score
+from torch_rs.estimators.run import Run, weigh
+from torch_rs.families.constraints import edges_of, moving_tensors
+
+_FORMAT = 1  # of the pickled state
+_MOVED_SUPPORT = (
+    "a parameter moves the support, and its score-function gradient would be wrong. Use rsample, "
+    "mean or cdf of a continuous Truncated or Product, or detach the parameter."
+)
+
+
+class Options(TypedDict, total=False):
+    """The keywords that every sampler takes; see `Sampler`."""
+
+    max_rejections: int
+    max_seconds: float | None
+    progress: bool | None
+    validate_args: bool | None
+
+
+class Sampler(TorchDistribution):
+    """The base class of all samplers, and a Pyro distribution.
+
+    Every sampler's constructor takes these keywords.
+
+    Args:
+        max_rejections: A call raises `BudgetError` after so many rejections in a row.
+        max_seconds: A call raises `BudgetError` after so long.
+        progress: Whether to show a progress bar. By default it appears once a call has taken
+            2 s, on a terminal or in a notebook.
+        validate_args: Whether `log_prob` raises outside the support, as in torch.
+    """
+
+    arg_constraints: dict[str, constraints.Constraint] = {}  # noqa: RUF012
+    _core = torch.Size()  # the batch shape before any `expand`
+    _dtype: torch.dtype
+    _device: torch.device
+    _recipe: tuple[str | None, tuple[Any, ...], dict[str, Any]]  # constructor, args and keywords
+    _warned = False
+
+    def __init__(
+        self,
+        batch_shape: torch.Size,
+        event_shape: torch.Size,
+        *,
+        max_rejections: int = 10**8,
+        max_seconds: float | None = None,
+        progress: bool | None = None,
+        validate_args: bool | None = None,
+    ) -> None:
+        self._core = self._batch_shape = batch_shape
+        self._event_shape = event_shape
+        self._limits = Limits(max_rejections, max_seconds, progress)
+        if validate_args is not None:
+            self._validate_args = validate_args
+
+    # What a sampler defines. Points are float64 `(count, size, *event)`, over the core batch.
+
+    def _stage(self, count: int, recording: bool) -> tuple[Stage, Callable[[Tensor], Tensor]]:
+        """The first stage for `count` draws of each element, and what finishes the draws."""
+        raise NotImplementedError
+
+    def _log_density(self, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _log_normalizer(self) -> Tensor:
+        raise NotImplementedError
+
+    def _log_prob(self, x: Tensor) -> Tensor:
+        return self._log_density(x) - self._log_normalizer()
+
+    def _score(self, x: Tensor) -> Tensor:
+        """`_log_density`, up to a constant for each element."""
+        return self._log_density(x)
+
+    def _recover(self, exceeded: Exceeded, attempt: int) -> bool:
+        """Raise a bound that proved too low, and say whether to start the call again."""
+        return False
+
+    def _support_parameters(self) -> list[Tensor]:
+        return moving_tensors(self.support)
+
+    # Drawing
+
+    @entry
+    def sample(self, sample_shape: Sequence[int] = (), *, generator: Generator = None) -> Tensor:
+        """Exact, independent draws of shape `(*sample_shape, *batch_shape, *event_shape)`.
+
+        With a `generator`, the global random state is neither used nor changed.
+        """
+        layout = Layout(self._core, (*sample_shape, *self._batch_shape))
+        return layout.unfold(self._draw(layout, generator)[0])
+
+    def rsample(self, sample_shape: Sequence[int] = (), *, generator: Generator = None) -> Tensor:
+        """Like `sample`, with unbiased pathwise gradients. It exists where `has_rsample` is true."""
+        raise NotImplementedError(
+            f"this {type(self).__name__} has no rsample: a gradient through an accepted proposal "
+            "is biased. Use run(...).expectation, or Pyro's score-function estimators."
+        )
+
+    @entry
+    def run(self, num_samples: int, *, generator: Generator = None) -> Run:
+        """Draw `num_samples` for each batch element, and keep every proposal.
+
+        Raises:
+            BudgetError: Also when the record would not fit in memory.
+        """
+        count, batch = operator.index(num_samples), self._batch_shape
+        layout = Layout(batch, (count, *batch))
+        sources = None
+        if batch != self._core:
+            sources = torch.arange(self._core.numel(), device=self._device)
+            sources = sources.view(self._core).expand(batch).flatten()
+        samples, record = self._draw(layout, generator, sources, recording=True)
+        assert record is not None
+        real = torch.promote_types(
+            self._dtype if self._dtype.is_floating_point else torch.get_default_dtype(),
+            torch.float32,
+        )
+        if record.pieces:
+            proposals, prob, accepted, weights = weigh(record)
+            # Rounding may have moved the draws back into the support.
+            proposals.transpose(0, 1)[accepted.T] = samples.transpose(0, 1).flatten(0, 1)
+        else:
+            proposals = samples
+            prob = weights = samples.new_zeros(samples.shape[:2], dtype=real)
+            accepted = prob > 0
+        samples, proposals, prob, accepted, weights = (
+            field.reshape((len(field), *batch, *field.shape[2:]))
+            for field in (samples, proposals, prob.to(real), accepted, weights.to(real))
+        )
+        lengths = record.lengths.view(batch)
+        rate = (count / lengths.clamp(min=1).to(WORK)).to(real)
+        return Run(
+            samples, proposals, prob, accepted, weights, lengths, rate, self._scorer(samples)
+        )
+
+    def _draw(
+        self,
+        layout: Layout,
+        generator: Generator,
+        sources: Tensor | None = None,
+        recording: bool = False,
+    ) -> tuple[Tensor, Record | None]:
+        if min(layout.full, default=0) < 0:
+            raise ValueError(f"the number of draws cannot be negative, as in {tuple(layout.full)}.")
+        kind = (self._event_shape, self._dtype, self._device)
+        with Watch(self._limits, layout.count * layout.size) as watch, torch.no_grad():
+            attempt = 0
+            while True:
+                record = Record(layout.size, *kind) if recording else None
+                if record is not None:
+                    record.require_room(layout.count)
+                slots = Slots(layout.count, layout.size, *kind)
+                if not slots.missing:
+                    return slots.values, record
+                finish: Callable[[Tensor], Tensor] = torch.clone
+                try:
+                    stage, finish = self._stage(layout.count, recording)
+                    if sources is not None:
+                        finish = self._on_core(finish, layout)
+                    Loop(slots, watch, generator, record, sources).run(stage)
+                    return finish(slots.values), record
+                except Exceeded as exceeded:
+                    if not self._recover(exceeded, attempt):
+                        raise
+                    attempt, watch.finished = attempt + 1, 0
+                except Fault as fault:
+                    if fault.kind is not BudgetError:
+                        raise
+                    raise self._unfinished(
+                        fault, layout, finish(slots.values), slots.done()
+                    ) from None
+
+    def _on_core(
+        self, finish: Callable[[Tensor], Tensor], layout: Layout
+    ) -> Callable[[Tensor], Tensor]:
+        """`finish` for draws that have a column for each element of the expanded batch."""
+        core = Layout(self._core, layout.full)
+
+        def refolded(values: Tensor) -> Tensor:
+            finished = finish(core.fold(layout.unfold(values), self._event_shape))
+            return layout.fold(core.unfold(finished), self._event_shape)
+
+        return refolded
+
+    def _unfinished(
+        self, fault: Fault, layout: Layout, values: Tensor, done: Tensor
+    ) -> BudgetError:
+        blank = math.nan if values.is_floating_point() else 0
+        values.masked_fill_(~done[(..., *[None] * len(self._event_shape))], blank)
+        done = layout.unfold(done)
+        lacking = ~done.reshape(-1, self._batch_shape.numel()).all(0)
+        elements = batch_indices(lacking.nonzero()[:, 0], self._batch_shape)
+        message = (
+            f"{name_elements(elements)} {fault.cause}; {int(done.sum()):,} of {done.numel():,} draws "
+            f"finished (see .samples, .done). {fault.remedy}"
+        )
+        return BudgetError(message, elements, layout.unfold(values), done)
+
+    def _error_shape(self) -> torch.Size:
+        added = len(getattr(self, "_batch_shape", self._core)) - len(self._core)
+        return torch.Size((1,) * added) + self._core
+
+    # Densities
+
+    @entry
+    def log_prob(self, value: Tensor) -> Tensor:
+        """The normalised log density. Outside the support: an error under validation, else -inf."""
+        return self._evaluate(self._log_prob, self._validated(value))
+
+    @entry
+    def unnormalized_log_prob(self, value: Tensor) -> Tensor:
+        """`log_prob` plus `log_normalizer`."""
+        return self._evaluate(self._log_density, self._validated(value))
+
+    @property
+    @entry
+    def log_normalizer(self) -> Tensor:
+        """The logarithm of the integral of `exp(unnormalized_log_prob)`, of the batch's shape."""
+        return self._per_element(self._log_normalizer)
+
+    def _validated(self, value: Tensor) -> Tensor:
+        if not isinstance(value, Tensor):
+            value = torch.as_tensor(value, dtype=self._real_dtype(), device=self._device)
+        if self._validate_args and not self._is_enumeration(value):
+            self._validate_sample(value)
+        return value
+
+    def _real_dtype(self) -> torch.dtype:
+        return self._dtype if self._dtype.is_floating_point else torch.get_default_dtype()
+
+    def _evaluate(self, function: Callable[[Tensor], Tensor], value: Tensor) -> Tensor:
+        """Apply a function of folded points to a user's values."""
+        leading = value.shape[: value.dim() - len(self._event_shape)]
+        layout = Layout(
+            self._core, broadcast([leading, self._batch_shape], "the value and the sampler")
+        )
+        dtype = torch.promote_types(self._real_dtype(), value.dtype)
+        if not layout.full.numel():
+            return torch.zeros(layout.full, dtype=dtype, device=self._device)
+        x = layout.fold(
+            value.to(self._device, WORK) if not value.dim() else value.to(WORK), self._event_shape
+        )
+        return layout.unfold(function(x).expand(layout.count, layout.size)).to(dtype)
+
+    def _per_element(self, function: Callable[[], Tensor], event: tuple[int, ...] = ()) -> Tensor:
+        if not self._core.numel():
+            return torch.zeros(
+                self._batch_shape + event, dtype=self._real_dtype(), device=self._device
+            )
+        values = function().expand(self._core.numel(), *event).reshape(self._core + event)
+        return values.to(self._real_dtype()).expand(self._batch_shape + event)
+
+    def _estimated(self, value: Tensor, error: Tensor) -> Tensor:
+        """A Monte Carlo normaliser, with a warning and with a gradient from exact draws."""
+        if not self._warned:
+            self._warned = True
+            warn_estimated(type(self).__name__, error)
+        if not torch.is_grad_enabled() or not self._has_gradient():
+            return value
+        count = max(16, GRADIENT_DRAWS // self._core.numel())
+        draws = self._draw(Layout(self._core, (count, *self._core)), None)[0]
+        estimate = with_score(value, self._log_density, draws.to(WORK))
+        return refusing(estimate, self._support_parameters(), _MOVED_SUPPORT)
+
+    def _has_gradient(self) -> bool:
+        """Whether the density depends on anything that requires a gradient."""
+        raise NotImplementedError
+
+    def _scorer(self, samples: Tensor) -> Callable[[], Tensor] | None:
+        """What `Run.expectation` differentiates. It refuses once the parameters have changed."""
+        if not torch.is_grad_enabled() or not samples.numel() or not self._has_gradient():
+            return None
+
+        @entry
+        def score(sampler: Sampler) -> Tensor:
+            return sampler._evaluate(sampler._score, samples.to(WORK))
+
+        with torch.no_grad():
+            original = score(self)
+
+        def checked() -> Tensor:
+            fresh = score(self)
+            if not torch.allclose(fresh, original, rtol=1e-6, atol=1e-6):
+                message = "the parameters have changed since this run was drawn. Call run again."
+                return refusing(original, [fresh], message)
+            return refusing(fresh, self._support_parameters(), _MOVED_SUPPORT)
+
+        return checked
+
+    # Pyro's protocol
+
+    def score_parts(self, x: Tensor, *args: Any, **kwargs: Any) -> ScoreParts:
+        parts = super().score_parts(x, *args, **kwargs)
+        if self.has_rsample:
+            return parts
+        log_prob = refusing(parts.log_prob, self._support_parameters(), _MOVED_SUPPORT)
+        return ScoreParts(log_prob=log_prob, score_function=log_prob, entropy_term=0)
+
+    def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> Self:
+        """The same sampler over a larger batch. It shares this one's setup."""
+        shape = torch.Size(batch_shape)
+        if broadcast([shape, self._batch_shape], "the sampler and its expansion") != shape:
+            raise ValueError(
+                f"cannot expand batch shape {tuple(self._batch_shape)} to {tuple(shape)}."
+            )
+        expanded = object.__new__(type(self))
+        vars(expanded).update(vars(self), _batch_shape=shape)
+        return expanded
+
+    def _value_range(self) -> tuple[int, int] | None:
+        """The least and the greatest value over the batch, if they are finite integers."""
+        support = self.support
+        edges = edges_of(support) if support.is_discrete and self._core.numel() else None
+        if edges is None:
+            return None
+        low, high = float(torch.as_tensor(edges[0]).min()), float(torch.as_tensor(edges[1]).max())
+        return (int(low), int(high)) if math.isfinite(high - low) else None
+
+    @property
+    def has_enumerate_support(self) -> bool:  # type: ignore[override]
+        return self._value_range() is not None
+
+    def _values(self) -> Tensor:
+        ends = self._value_range()
+        if ends is None:
+            raise NotImplementedError(f"this {type(self).__name__} has no finite support to list.")
+        return torch.arange(ends[0], ends[1] + 1, dtype=self._dtype, device=self._device)
+
+    def enumerate_support(self, expand: bool = True) -> Tensor:
+        """All values that some batch element can take, along a new first dimension."""
+        values = self._values()
+        values = values.view(len(values), *[1] * len(self._batch_shape), *self._event_shape)
+        return (
+            values.expand(len(values), *self._batch_shape, *self._event_shape) if expand else values
+        )
+
+    def _is_enumeration(self, value: Tensor) -> bool:
+        """Enumeration lists values that only other elements can take; they are no error."""
+        if self._core.numel() < 2 or self._event_shape or value.dim() <= len(self._batch_shape):
+            return False
+        ends = self._value_range()
+        if ends is None or len(value) != ends[1] - ends[0] + 1:
+            return False
+        return bool((value.movedim(0, -1) == self._values()).all())
+
+    # Storage
+
+    def __getstate__(self) -> dict[str, Any]:
+        constructor, args, keywords = self._recipe
+        return {
+            "format": _FORMAT,
+            "constructor": constructor,
+            "args": args,
+            "keywords": keywords,
+            "batch_shape": tuple(self._batch_shape),
+            "has_rsample": vars(self).get("has_rsample"),
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state["format"] > _FORMAT:
+            raise ValueError("this sampler was stored by a later torch_rs. Upgrade to open it.")
+        make = getattr(type(self), state["constructor"]) if state["constructor"] else type(self)
+        vars(self).update(
+            vars(make(*state["args"], **state["keywords"]).expand(state["batch_shape"]))
+        )
+        if state["has_rsample"] is not None:
+            self.has_rsample = state["has_rsample"]
+
+    def _summary(self) -> str:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        shapes = (("batch_shape", self._batch_shape), ("event_shape", self._event_shape))
+        parts = [self._summary(), *(f"{name}={tuple(shape)}" for name, shape in shapes if shape)]
+        return f"{type(self).__name__}({', '.join(parts)})"

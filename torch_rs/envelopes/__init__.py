@@ -1,0 +1,1 @@
+"""Setup: from a target to proposals and their acceptance probabilities."""

@@ -1,0 +1,46 @@
+"""Draws that need no rejection: a family's own sampler, and the inverse cdf."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torch_rs.engine.random import Generator, uniform
+from torch_rs.engine.stage import Proposals, Stage, Status
+from torch_rs.estimators.interval import Interval
+from torch_rs.families.target import Target
+
+
+class Direct(Stage):
+    """For a target that is one whole family."""
+
+    sure = True
+
+    def __init__(self, target: Target) -> None:
+        self.target, self.cost, self.whole_batch = target, target.cost, not target.compact
+
+    def propose(self, elements: Tensor | None, count: int, generator: Generator) -> Proposals:
+        part = self.target.take(elements)
+        return Proposals(part.terms[0].draw((1, count, part.size), generator)[0])
+
+
+class Inverse(Direct):
+    """For one family on an interval. Elements whose tails are not accurate go on to `fallback`."""
+
+    adaptive = True
+
+    def __init__(self, target: Target, fallback: Callable[[Status], Stage]) -> None:
+        super().__init__(target)
+        self.fallback = fallback
+
+    def propose(self, elements: Tensor | None, count: int, generator: Generator) -> Proposals:
+        part = self.target.take(elements)
+        interval = Interval(part)
+        values = interval.quantile(uniform((count, part.size), part.device, generator))
+        accurate = interval.accurate()
+        if accurate.all():
+            return Proposals(values)
+        return Proposals(torch.where(accurate, values, 0.0), accepted=accurate.expand(values.shape))
+
+    def advance(self, status: Status) -> Stage:
+        return self.fallback(status) if status.round else self

@@ -1,0 +1,194 @@
+"""The method of Marrelec and Benali: propose from one factor, and accept by the others."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torch_rs.engine.random import Generator
+from torch_rs.engine.segments import pick
+from torch_rs.engine.stage import Proposals, Stage, Status
+from torch_rs.families.discrete import Categorical
+from torch_rs.families.family import Family, take, within
+from torch_rs.families.target import Target, sum_factors
+
+
+class Peaks:
+    """The suprema of the factors' densities, each `(factors, 1, size or 1)`."""
+
+    def __init__(self, target: Target) -> None:
+        self.target = target
+        self.of_kernels = [term.log_peak() for term in target.terms]
+        heights = [p + t.log_constant() for p, t in zip(self.of_kernels, target.terms, strict=True)]
+        if len({height.shape[2] for height in heights}) > 1:
+            heights = [height.expand(-1, 1, target.size) for height in heights]
+        self.heights = torch.cat(heights)
+
+    @cached_property
+    def usable(self) -> Tensor:
+        """Where at most one factor lacks a peak: `(size or 1,)`."""
+        return (self.heights < math.inf).sum(0)[0] >= len(self.heights) - 1
+
+    def require_usable(self) -> None:
+        remedy = (
+            "Only one factor, the proposal, may be unbounded or unknown. Wrap the others in "
+            "Factor(distribution, mode=...) or Factor(distribution, log_sup=...)."
+        )
+        self.target.require(self.usable, "has two factors with no known peak", remedy)
+
+    @cached_property
+    def best(self) -> Tensor:
+        """The factor with the highest peak, which is the best proposal (theorem 3)."""
+        return self.heights[:, 0].max(0).indices
+
+    def log_bound(self) -> Tensor:
+        """The product of all peaks but the highest, which bounds density over proposal."""
+        return self.heights[:, 0].scatter(0, self.best[None], 0.0).sum(0)
+
+
+class FactorStage(Stage):
+    """Each element proposes from its best factor (theorems 1 to 3)."""
+
+    budget_remedy = (
+        'The factors overlap too little for this method. For univariate factors use method="auto", '
+        "and give unknown ones a mode with Factor. Otherwise raise max_rejections."
+    )
+    bound_remedy = "The mode or log_sup of a Factor is wrong."
+
+    def __init__(
+        self, peaks: Peaks, successor: Callable[[Status], Stage | None] | None = None
+    ) -> None:
+        self.peaks, self.target, self.successor = peaks, peaks.target, successor
+        self.cost, self.whole_batch = self.target.cost, not self.target.compact
+        self.adaptive = successor is not None
+
+    def advance(self, status: Status) -> Stage:
+        return (self.successor and self.successor(status)) or self
+
+    def log_bound(self) -> Tensor:
+        return self.peaks.log_bound()
+
+    def propose(self, elements: Tensor | None, count: int, generator: Generator) -> Proposals:
+        target, best = self.target, self.peaks.best
+        if len(best) == 1:
+            return self._from_term(*self._locate(int(best)), elements, count, generator)
+        if elements is None:
+            elements = torch.arange(target.size, device=target.device)
+        best = pick(best, elements)
+        values = self.peaks.heights.new_empty(count, len(elements), *target.event_shape)
+        log_accept, slack = values.new_empty(2, count, len(elements))
+        start = 0
+        for position, term in enumerate(target.terms):
+            own = best - start
+            start += term.num_factors
+            columns = ((own >= 0) & (own < term.num_factors)).nonzero()[:, 0]
+            if len(columns):
+                part = self._from_term(
+                    position, pick(own, columns), pick(elements, columns), count, generator
+                )
+                assert part.log_accept is not None
+                index = columns.expand(count, -1)
+                values[:, columns] = part.values
+                log_accept.scatter_(1, index, part.log_accept)
+                slack[0].index_copy_(
+                    0, columns, torch.as_tensor(part.slack).reshape(-1).expand(len(columns))
+                )
+        return Proposals(values, log_accept, slack=slack[:1])
+
+    def _locate(self, factor: int) -> tuple[int, int]:
+        """The term that holds a factor, and the factor's place in it."""
+        for position, term in enumerate(self.target.terms):
+            if factor < term.num_factors:
+                return position, factor
+            factor -= term.num_factors
+        raise IndexError(factor)
+
+    def _from_term(
+        self,
+        position: int,
+        own: int | Tensor,
+        elements: Tensor | None,
+        count: int,
+        generator: Generator,
+    ) -> Proposals:
+        """Propose from the factors `own` of one term."""
+        part = self.target.take(elements)
+        x = _choose(part.terms[position], own).draw((1, count, part.size), generator)[0]
+        ratios, magnitude = [], None
+        for place, (term, peak) in enumerate(zip(part.terms, self.peaks.of_kernels, strict=True)):
+            if place == position and term.num_factors == 1:
+                continue
+            peak = peak if elements is None else take(peak, elements)
+            ratio = _log_kernel(term, x) - peak
+            if place == position:
+                is_own = torch.arange(len(peak), device=x.device)[:, None, None] == own
+                ratio, peak = ratio.masked_fill_(is_own, 0.0), torch.where(is_own, 0.0, peak)
+            ratios.append(ratio)
+            size = sum_factors([peak.abs()])
+            magnitude = size if magnitude is None else magnitude + size
+        if magnitude is None:
+            ratios, magnitude = [x.new_zeros(1, count, part.size)], x.new_zeros(1)
+        return Proposals(x, _confined(part, x, sum_factors(ratios)), slack=part.slack(magnitude))
+
+
+class MixtureStage(Stage):
+    """Proposes from the mixture of theorem 1, whose weights are λ over the peaks."""
+
+    budget_remedy, bound_remedy = FactorStage.budget_remedy, FactorStage.bound_remedy
+
+    def __init__(self, peaks: Peaks, weights: Tensor) -> None:
+        """`weights` is λ, in the layout of `peaks.heights`."""
+        self.target, self.cost = peaks.target, peaks.target.cost * peaks.target.num_factors
+        self.whole_batch = not self.target.compact
+        heights, log_weights = torch.broadcast_tensors(
+            peaks.heights, (weights / weights.sum(0)).log()
+        )
+        unbounded = heights == math.inf
+        usable = (unbounded | (log_weights == -math.inf)).all(0) | ~unbounded.any(0)
+        cause = "gives weight to a factor, although another one has no peak"
+        self.target.require(usable[0], cause, "Put all of mixture_weights on the unbounded factor.")
+        bounded = heights.masked_fill(unbounded, 0.0)
+        self.log_shares = log_weights + bounded.sum(0) - bounded  # λ times the others' peaks
+
+    def log_bound(self) -> Tensor:
+        return self.log_shares.logsumexp(0)[0]
+
+    def propose(self, elements: Tensor | None, count: int, generator: Generator) -> Proposals:
+        part = self.target.take(elements)
+        log_shares = self.log_shares if elements is None else take(self.log_shares, elements)
+        shape = (1, count, part.size)
+        chosen = Categorical(log_shares.movedim(0, -1)[None].contiguous()).draw(shape, generator)[0]
+        factors = [_choose(term, own) for term in part.terms for own in range(term.num_factors)]
+        x = factors[0].draw(shape, generator)[0]
+        for number, factor in enumerate(factors[1:], 1):
+            is_chosen = (chosen == number)[(..., *[None] * len(part.event_shape))]
+            x = torch.where(is_chosen, factor.draw(shape, generator)[0], x)
+        densities = torch.cat([term.log_density(x) for term in part.terms])
+        total = densities.sum(0)
+        ratio = torch.where(
+            total == -math.inf, total, total - (densities + log_shares).logsumexp(0)
+        )
+        return Proposals(x, _confined(part, x, ratio), slack=part.slack(total))
+
+
+def _choose(term: Family, own: int | Tensor) -> Family:
+    """One factor of a term, the same for all elements or one for each."""
+    if term.num_factors == 1:
+        return term
+    if isinstance(own, int):
+        return term.map(lambda tensor: tensor[own : own + 1])
+    columns = torch.arange(len(own), device=own.device)
+    return term.map(lambda t: t[own, 0, columns if t.shape[2] > 1 else 0][None, None])
+
+
+def _log_kernel(term: Family, x: Tensor) -> Tensor:
+    return term.masked_kernel(x) if term.event_dim else term.log_kernel(x)
+
+
+def _confined(target: Target, x: Tensor, log_accept: Tensor) -> Tensor:
+    """Reject what lies outside the common support, where the kernels mean nothing."""
+    if target.event_shape:
+        return log_accept
+    return torch.where(within(x, target.low, target.high).view(x.shape), log_accept, -math.inf)
