@@ -1,0 +1,1 @@
+"""Markov chains and their couplings, for Fill's algorithm."""
