@@ -1,9 +1,38 @@
 """Exact, batched, differentiable rejection sampling for torch.distributions and Pyro."""
 
+from torch_rs.chains.chain import Chain
+from torch_rs.chains.finite import FiniteChain
+from torch_rs.chains.ising import Ising
+from torch_rs.distributions.complement import AcceptanceComplement
+from torch_rs.distributions.constrained import Constrained
 from torch_rs.distributions.factor import Factor
+from torch_rs.distributions.fill import Fill
+from torch_rs.distributions.generalized import GeneralizedRejection
 from torch_rs.distributions.product import Product
+from torch_rs.distributions.ratio_of_uniforms import RatioOfUniforms
+from torch_rs.distributions.rejection import Rejection
 from torch_rs.distributions.sampler import Sampler
 from torch_rs.distributions.truncated import Truncated
 from torch_rs.errors import BoundError, BudgetError
 from torch_rs.estimators.run import Run
 from torch_rs.estimators.weights import rao_blackwell_weights
+
+__all__ = [
+    "AcceptanceComplement",
+    "BoundError",
+    "BudgetError",
+    "Chain",
+    "Constrained",
+    "Factor",
+    "Fill",
+    "FiniteChain",
+    "GeneralizedRejection",
+    "Ising",
+    "Product",
+    "RatioOfUniforms",
+    "Rejection",
+    "Run",
+    "Sampler",
+    "Truncated",
+    "rao_blackwell_weights",
+]

@@ -1,6 +1,7 @@
 """The errors that users catch, and the private form in which they travel up to a sampler."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor
@@ -62,6 +63,15 @@ class Fault(Exception):
         if issubclass(self.kind, BoundError | BudgetError):
             return self.kind(message, elements)
         return self.kind(message)
+
+
+@contextmanager
+def naming(batch_shape: Sequence[int]) -> Iterator[None]:
+    """Turn a `Fault` into the error that users see."""
+    try:
+        yield
+    except Fault as fault:
+        raise fault.public(batch_shape) from None
 
 
 def batch_indices(positions: Tensor, batch_shape: Sequence[int]) -> list[tuple[int, ...]]:

@@ -1,8 +1,8 @@
 """What `Product` and `Truncated` share: a density that is a product of families on an interval."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Unpack
 
 import torch
@@ -11,7 +11,7 @@ from torch.distributions import constraints
 
 from torch_rs.distributions.entry import entry
 from torch_rs.distributions.layout import Layout
-from torch_rs.distributions.sampler import Options, Sampler
+from torch_rs.distributions.sampler import Finish, Options, Sampler
 from torch_rs.distributions.support import support_of_target
 from torch_rs.engine.device import WORK, chunk_size, spans
 from torch_rs.engine.random import Generator
@@ -22,7 +22,6 @@ from torch_rs.estimators.deferred import deferred, needs_grad
 from torch_rs.estimators.integrals import Integrals
 from torch_rs.estimators.monte_carlo import log_acceptance
 from torch_rs.families.assemble import Leaf, Window, assemble
-from torch_rs.families.constraints import support_of
 from torch_rs.families.reader import Snapshot
 from torch_rs.families.reduce import Reduction, reduce, stack
 from torch_rs.families.target import Target
@@ -106,7 +105,7 @@ class Factored(Sampler):
             return False
         return target.terms[0].reparameterized
 
-    def _stage(self, count: int, recording: bool) -> tuple[Stage, Callable[[Tensor], Tensor]]:
+    def _stage(self, count: int, recording: bool) -> tuple[Stage, Finish]:
         setup = self._setup()
         return self._method(setup, count, recording), setup.target.confine
 
@@ -122,12 +121,12 @@ class Factored(Sampler):
         setup, reduction = self._reduction()
         live = reduction.target
         if not needs_grad(live) or not layout.full.numel():
-            return layout.unfold(self._draw(layout, generator)[0])
+            return layout.unfold(self._draw(layout, generator).values)
         if self._draws_from_family():
-            x = live.terms[0].draw((1, layout.count, layout.size), generator)[0]
+            x = live.draw(layout.count, generator)
             rounded = setup.target.confine(x.detach().to(self._dtype, copy=True))
             return layout.unfold(rounded + (x - x.detach()).to(self._dtype))
-        x = self._draw(layout, generator)[0].to(WORK)
+        x = self._draw(layout, generator).values.to(WORK)
         return layout.unfold(setup.integrals.reparameterized(live, x).to(self._dtype))
 
     def _log_offset(self) -> Tensor | float:
@@ -173,16 +172,11 @@ class Factored(Sampler):
 
     @property
     @entry
-    def support(self) -> constraints.Constraint:  # type: ignore[override]
+    def support(self) -> constraints.Constraint:
         """The common support. `biject_to` knows it, also if only some elements' ends are finite."""
         setup = self._setup()
-        for term, leaf in zip(setup.target.terms, self._leaves, strict=True):
-            if term.event_dim and not term.fills_box:
-                return support_of(leaf.distribution) or constraints.real_vector
         fixed = not any(isinstance(edge, Tensor) for edge in (setup.target.low, setup.target.high))
-        if not fixed:
-            return support_of_target(self._live(setup), self._core)
-        return support_of_target(setup.target, self._core)
+        return support_of_target(setup.target if fixed else self._live(setup), self._core)
 
     def _support_parameters(self) -> list[Tensor]:
         live = self._live(self._setup())
@@ -242,15 +236,10 @@ class Factored(Sampler):
 
 def _kernel(target: Target, x: Tensor) -> Tensor:
     """`masked_kernel` in bounded memory, also under autograd."""
-    rows = (
-        int(4 * chunk_size(target.device) / target.num_factors / max(x[0].numel(), 1))
-        if target.num_factors
-        else len(x)
-    )
+    rows = 4 * chunk_size(target.device) // max(target.num_factors * x[0].numel(), 1)
     if len(x) <= max(rows, 1):
         return target.masked_kernel(x)
     if x.requires_grad:
         return torch.cat([target.masked_kernel(x[span]) for span in spans(len(x), rows)])
-    return torch.cat(
-        [deferred(lambda t, s=span: t.masked_kernel(x[s]), target) for span in spans(len(x), rows)]
-    )  # type: ignore[misc]
+    parts = (partial(Target.masked_kernel, x=x[span]) for span in spans(len(x), rows))
+    return torch.cat([deferred(part, target) for part in parts])

@@ -1,9 +1,13 @@
 """Between users' shapes and the engine's `(count, size)`."""
 
+import functools
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
+
+from torch_rs.families.assemble import example_of
 
 
 class Layout:
@@ -46,3 +50,24 @@ def broadcast(shapes: Sequence[torch.Size], what: str) -> torch.Size:
 
 def shape_of(value: object) -> torch.Size:
     return value.shape if isinstance(value, Tensor) else torch.Size()
+
+
+def example_over(distribution: Any, parameter: object = None) -> Tensor:
+    """A draw of `distribution`, expanded to the batch shape that it has with `parameter`."""
+    if not all(hasattr(distribution, name) for name in ("sample", "batch_shape", "event_shape")):
+        raise TypeError(
+            "expected a distribution, with sample, batch_shape and event_shape, "
+            f"not {type(distribution).__name__}."
+        )
+    shape = broadcast([distribution.batch_shape, shape_of(parameter)], "the sampler's arguments")
+    return example_of(distribution).expand(shape + distribution.event_shape)
+
+
+def point_like(parameters: Sequence[object], others: Sequence[object]) -> Tensor:
+    """Halves, of the batch shape of `parameters`, and the dtype and device of all the tensors."""
+    tensors = [value for value in (*parameters, *others) if isinstance(value, Tensor)]
+    dtypes = [tensor.dtype for tensor in tensors if tensor.is_floating_point()]
+    dtype = functools.reduce(torch.promote_types, dtypes) if dtypes else None
+    device = max((t.device for t in tensors), key=lambda d: d.type != "cpu", default=None)
+    shape = broadcast([torch.Size(), *map(shape_of, parameters)], "the sampler's arguments")
+    return torch.full(shape, 0.5, dtype=dtype, device=device)

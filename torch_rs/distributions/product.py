@@ -99,9 +99,9 @@ class Product(Factored):
             if factor.event_shape != factors[0].event_shape:
                 raise ValueError(
                     f"the factors' event shapes differ: {tuple(factors[0].event_shape)} and "
-                    f"{tuple(factor.event_shape)}. Use Independent to turn batch into event dimensions."
+                    f"{tuple(factor.event_shape)}. Independent turns batch into event dimensions."
                 )
-        keywords = {"method": method, "mixture_weights": mixture_weights, **options}
+        keywords: dict[str, Any] = {"method": method, "mixture_weights": mixture_weights, **options}
         self._recipe = None, (factors,), keywords
         batch_shape = broadcast([factor.batch_shape for factor in factors], "the factors")
         self._build([Leaf(factor) for factor in factors], batch_shape, **keywords)
@@ -128,7 +128,7 @@ class Product(Factored):
         if not -len(shape) <= dim < len(shape):
             raise ValueError(f"dim={dim} is not a dimension of the batch shape {tuple(shape)}.")
         product = cls.__new__(cls)
-        keywords = {"method": method, "mixture_weights": mixture_weights, **options}
+        keywords: dict[str, Any] = {"method": method, "mixture_weights": mixture_weights, **options}
         product._recipe = "over", (distribution, dim), keywords
         dim %= len(shape)
         product._build(
@@ -205,8 +205,8 @@ class Product(Factored):
         weights = self._mixture_weights.detach().to(target.device, WORK)
         if weights.shape[:1] != (target.num_factors,):
             raise ValueError(
-                f"mixture_weights needs {target.num_factors} entries along its first dimension, one "
-                f"a factor, and has shape {tuple(weights.shape)}."
+                f"mixture_weights needs {target.num_factors} entries along its first dimension, "
+                f"one a factor, and has shape {tuple(weights.shape)}."
             )
         if not ((weights >= 0).all() and (weights.sum(0) > 0).all() and weights.isfinite().all()):
             raise ValueError(

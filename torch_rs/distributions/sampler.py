@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, Self, TypedDict
+from typing import Any, NamedTuple, Self, TypedDict
 
 import torch
 from pyro.distributions import TorchDistribution
@@ -27,10 +27,19 @@ from torch_rs.estimators.run import Run, weigh
 from torch_rs.families.constraints import edges_of, moving_tensors
 
 _FORMAT = 1  # of the pickled state
-_MOVED_SUPPORT = (
+MOVED_SUPPORT = (
     "a parameter moves the support, and its score-function gradient would be wrong. Use rsample, "
     "mean or cdf of a continuous Truncated or Product, or detach the parameter."
 )
+
+
+Finish = Callable[[Tensor], Tensor]  # moves back into the support what rounding took out of it
+
+
+class Drawn(NamedTuple):
+    values: Tensor  # (count, size, *event)
+    record: Record | None
+    proposed: int
 
 
 class Options(TypedDict, total=False):
@@ -80,7 +89,7 @@ class Sampler(TorchDistribution):
 
     # What a sampler defines. Points are float64 `(count, size, *event)`, over the core batch.
 
-    def _stage(self, count: int, recording: bool) -> tuple[Stage, Callable[[Tensor], Tensor]]:
+    def _stage(self, count: int, recording: bool) -> tuple[Stage, Finish]:
         """The first stage for `count` draws of each element, and what finishes the draws."""
         raise NotImplementedError
 
@@ -113,10 +122,10 @@ class Sampler(TorchDistribution):
         With a `generator`, the global random state is neither used nor changed.
         """
         layout = Layout(self._core, (*sample_shape, *self._batch_shape))
-        return layout.unfold(self._draw(layout, generator)[0])
+        return layout.unfold(self._draw(layout, generator).values)
 
     def rsample(self, sample_shape: Sequence[int] = (), *, generator: Generator = None) -> Tensor:
-        """Like `sample`, with unbiased pathwise gradients. It exists where `has_rsample` is true."""
+        """Like `sample`, with unbiased pathwise gradients, where `has_rsample` is true."""
         raise NotImplementedError(
             f"this {type(self).__name__} has no rsample: a gradient through an accepted proposal "
             "is biased. Use run(...).expectation, or Pyro's score-function estimators."
@@ -135,7 +144,7 @@ class Sampler(TorchDistribution):
         if batch != self._core:
             sources = torch.arange(self._core.numel(), device=self._device)
             sources = sources.view(self._core).expand(batch).flatten()
-        samples, record = self._draw(layout, generator, sources, recording=True)
+        samples, record, _ = self._draw(layout, generator, sources, recording=True)
         assert record is not None
         real = torch.promote_types(
             self._dtype if self._dtype.is_floating_point else torch.get_default_dtype(),
@@ -165,7 +174,7 @@ class Sampler(TorchDistribution):
         generator: Generator,
         sources: Tensor | None = None,
         recording: bool = False,
-    ) -> tuple[Tensor, Record | None]:
+    ) -> Drawn:
         if min(layout.full, default=0) < 0:
             raise ValueError(f"the number of draws cannot be negative, as in {tuple(layout.full)}.")
         kind = (self._event_shape, self._dtype, self._device)
@@ -177,14 +186,14 @@ class Sampler(TorchDistribution):
                     record.require_room(layout.count)
                 slots = Slots(layout.count, layout.size, *kind)
                 if not slots.missing:
-                    return slots.values, record
-                finish: Callable[[Tensor], Tensor] = torch.clone
+                    return Drawn(slots.values, record, 0)
+                finish: Finish = torch.clone
                 try:
                     stage, finish = self._stage(layout.count, recording)
                     if sources is not None:
                         finish = self._on_core(finish, layout)
                     Loop(slots, watch, generator, record, sources).run(stage)
-                    return finish(slots.values), record
+                    return Drawn(finish(slots.values), record, watch.proposed)
                 except Exceeded as exceeded:
                     if not self._recover(exceeded, attempt):
                         raise
@@ -196,9 +205,7 @@ class Sampler(TorchDistribution):
                         fault, layout, finish(slots.values), slots.done()
                     ) from None
 
-    def _on_core(
-        self, finish: Callable[[Tensor], Tensor], layout: Layout
-    ) -> Callable[[Tensor], Tensor]:
+    def _on_core(self, finish: Finish, layout: Layout) -> Finish:
         """`finish` for draws that have a column for each element of the expanded batch."""
         core = Layout(self._core, layout.full)
 
@@ -217,8 +224,8 @@ class Sampler(TorchDistribution):
         lacking = ~done.reshape(-1, self._batch_shape.numel()).all(0)
         elements = batch_indices(lacking.nonzero()[:, 0], self._batch_shape)
         message = (
-            f"{name_elements(elements)} {fault.cause}; {int(done.sum()):,} of {done.numel():,} draws "
-            f"finished (see .samples, .done). {fault.remedy}"
+            f"{name_elements(elements)} {fault.cause}; {int(done.sum()):,} of {done.numel():,} "
+            f"draws finished (see .samples, .done). {fault.remedy}"
         )
         return BudgetError(message, elements, layout.unfold(values), done)
 
@@ -278,15 +285,18 @@ class Sampler(TorchDistribution):
 
     def _estimated(self, value: Tensor, error: Tensor) -> Tensor:
         """A Monte Carlo normaliser, with a warning and with a gradient from exact draws."""
-        if not self._warned:
-            self._warned = True
-            warn_estimated(type(self).__name__, error)
+        self._warn_once(error)
         if not torch.is_grad_enabled() or not self._has_gradient():
             return value
         count = max(16, GRADIENT_DRAWS // self._core.numel())
-        draws = self._draw(Layout(self._core, (count, *self._core)), None)[0]
-        estimate = with_score(value, self._log_density, draws.to(WORK))
-        return refusing(estimate, self._support_parameters(), _MOVED_SUPPORT)
+        draws = self._draw(Layout(self._core, (count, *self._core)), None).values
+        estimate = with_score(value, self._log_density(draws.to(WORK)))
+        return refusing(estimate, self._support_parameters(), MOVED_SUPPORT)
+
+    def _warn_once(self, error: Tensor) -> None:
+        if not self._warned:
+            self._warned = True
+            warn_estimated(type(self).__name__, error)
 
     def _has_gradient(self) -> bool:
         """Whether the density depends on anything that requires a gradient."""
@@ -309,7 +319,7 @@ class Sampler(TorchDistribution):
             if not torch.allclose(fresh, original, rtol=1e-6, atol=1e-6):
                 message = "the parameters have changed since this run was drawn. Call run again."
                 return refusing(original, [fresh], message)
-            return refusing(fresh, self._support_parameters(), _MOVED_SUPPORT)
+            return refusing(fresh, self._support_parameters(), MOVED_SUPPORT)
 
         return checked
 
@@ -319,8 +329,10 @@ class Sampler(TorchDistribution):
         parts = super().score_parts(x, *args, **kwargs)
         if self.has_rsample:
             return parts
-        log_prob = refusing(parts.log_prob, self._support_parameters(), _MOVED_SUPPORT)
-        return ScoreParts(log_prob=log_prob, score_function=log_prob, entropy_term=0)
+        log_prob = refusing(parts.log_prob, self._support_parameters(), MOVED_SUPPORT)
+        return ScoreParts(
+            log_prob=log_prob, score_function=log_prob, entropy_term=log_prob.new_zeros(())
+        )
 
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> Self:
         """The same sampler over a larger batch. It shares this one's setup."""
@@ -330,12 +342,13 @@ class Sampler(TorchDistribution):
                 f"cannot expand batch shape {tuple(self._batch_shape)} to {tuple(shape)}."
             )
         expanded = object.__new__(type(self))
-        vars(expanded).update(vars(self), _batch_shape=shape)
+        expanded.__dict__.update(vars(self), _batch_shape=shape)
         return expanded
 
     def _value_range(self) -> tuple[int, int] | None:
         """The least and the greatest value over the batch, if they are finite integers."""
         support = self.support
+        assert support is not None
         edges = edges_of(support) if support.is_discrete and self._core.numel() else None
         if edges is None:
             return None
@@ -386,7 +399,7 @@ class Sampler(TorchDistribution):
         if state["format"] > _FORMAT:
             raise ValueError("this sampler was stored by a later torch_rs. Upgrade to open it.")
         make = getattr(type(self), state["constructor"]) if state["constructor"] else type(self)
-        vars(self).update(
+        self.__dict__.update(
             vars(make(*state["args"], **state["keywords"]).expand(state["batch_shape"]))
         )
         if state["has_rsample"] is not None:

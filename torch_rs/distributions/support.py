@@ -79,6 +79,8 @@ def _transform_to_bounds(bounds: Bounds) -> Transform:
 
 def support_of_target(target: Target, batch_shape: torch.Size) -> constraints.Constraint:
     """The target's box, as one of torch's own constraints wherever one fits."""
+    if target.constraint is not None:
+        return target.constraint
     dtype = target.dtype if target.dtype.is_floating_point else torch.get_default_dtype()
     ends = []
     for edge in (target.low, target.high):
@@ -88,7 +90,7 @@ def support_of_target(target: Target, batch_shape: torch.Size) -> constraints.Co
             shape = (batch_shape if edge.shape[2] != 1 else ()) + edge.shape[3:]
             edge = edge.reshape(shape).to(torch.promote_types(dtype, torch.float32))
         ends.append(edge)
-    support = _interval(*ends, target.discrete)  # type: ignore[call-arg]
+    support = _interval(ends[0], ends[1], target.discrete)
     return (
         constraints.independent(support, len(target.event_shape)) if target.event_shape else support
     )

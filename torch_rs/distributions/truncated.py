@@ -46,8 +46,9 @@ class Truncated(Factored):
             raise TypeError(f"base must be a distribution, not {type(base).__name__}.")
         if base.event_shape:
             raise ValueError(
-                f"Truncated needs a univariate base, and this one has event shape {tuple(base.event_shape)}. "
-                "Use Constrained(base, condition), or truncate the coordinates and call .to_event."
+                f"Truncated needs a univariate base, and this one has event shape "
+                f"{tuple(base.event_shape)}. Use Constrained(base, condition), or truncate the "
+                "coordinates and call .to_event."
             )
         self._recipe = None, (base, low, high), dict(options)
         self._base, window = base, Window(as_parameter(low), as_parameter(high))

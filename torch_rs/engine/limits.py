@@ -30,7 +30,7 @@ class Watch:
 
     def __init__(self, limits: Limits, total: int) -> None:
         self.limits, self.total = limits, total
-        self.finished = 0
+        self.finished = self.proposed = 0
         self.rejections = 0  # in a row
         self._start = time.monotonic()
         self._bar: Any = None
@@ -48,7 +48,7 @@ class Watch:
 
     def count(self, proposed: int, finished: int, remedy: str) -> None:
         """Note a chunk's outcome, and stop the call if it is over a limit with draws to go."""
-        self.finished += finished
+        self.finished, self.proposed = self.finished + finished, self.proposed + proposed
         self.rejections = 0 if finished else self.rejections + proposed
         if self.rejections >= self.limits.max_rejections:
             raise Fault(BudgetError, f"accepted none of {self.rejections:,} proposals", remedy)

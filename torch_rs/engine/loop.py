@@ -128,8 +128,7 @@ class Loop:
             flat = stage.propose(owners, 1, self.generator)
             if flat.accepted is None:
                 flat.accepted = decide(flat, owners, stage.bound_remedy, self.generator)
-            assert flat.log_accept is not None
-            values[rows, columns] = flat.values[0].to(values.dtype)
+            values[rows, columns] = flat.values[0].reshape(-1, *values.shape[2:]).to(values.dtype)
             accepted[rows, columns] = flat.accepted[0]
-            log_accept[rows, columns] = flat.log_accept[0]
+            log_accept[rows, columns] = flat.log_probability()[0]
         return Proposals(values, log_accept, accepted)

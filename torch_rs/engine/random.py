@@ -1,5 +1,6 @@
 """Random numbers from a private generator, also inside code that takes no generator."""
 
+import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -13,9 +14,17 @@ from torch_rs.engine.device import WORK
 Generator = torch.Generator | None
 
 
-def uniform(shape: Sequence[int], device: torch.device, generator: Generator) -> Tensor:
+def uniform(
+    shape: Sequence[int], device: torch.device, generator: Generator, dtype: torch.dtype = WORK
+) -> Tensor:
     """Uniforms in the open interval (0, 1), so that `u < p` is false for a vanishing p."""
-    return torch.rand(shape, dtype=WORK, device=device, generator=generator).clamp_(min=2.0**-54)
+    if dtype == WORK:
+        return torch.rand(shape, dtype=WORK, device=device, generator=generator).clamp_(
+            min=2.0**-54
+        )
+    odd = random_bits(math.prod(shape), torch.int32, device, generator)
+    odd = odd.bitwise_and_((1 << 24) - 1).bitwise_or_(1)
+    return odd.to(dtype).mul_(2.0**-24).view(*shape)
 
 
 def random_bits(

@@ -41,7 +41,8 @@ class Record:
         if rows * self._row_bytes > self._memory:
             cause = (
                 f"needs a record of at least {rows:,.0f} proposals an element, "
-                f"{rows * self._row_bytes / 1e9:,.1f} GB, and memory holds {self._memory / 1e9:.1f} GB"
+                f"{rows * self._row_bytes / 1e9:,.1f} GB, "
+                f"and memory holds {self._memory / 1e9:.1f} GB"
             )
             remedy = "Ask for fewer draws a run, or call sample, which keeps no record."
             raise Fault(BudgetError, cause, remedy)

@@ -9,6 +9,11 @@ def pick(values: Tensor, index: Tensor) -> Tensor:
     return values.index_select(0, index.reshape(-1)).view(index.shape)
 
 
+def pick_shared(values: Tensor, index: Tensor | None) -> Tensor:
+    """Like `pick`, where a single value stands for all entries and None for all indices."""
+    return values if index is None or len(values) == 1 else pick(values, index)
+
+
 def segment_sum(values: Tensor, owner: Tensor, size: int) -> Tensor:
     return values.new_zeros(size).scatter_add(0, owner, values)
 

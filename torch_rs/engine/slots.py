@@ -38,7 +38,7 @@ class Slots:
         return stored
 
     def store(self, values: Tensor, accepted: Tensor, elements: Tensor | None) -> int:
-        """Store accepted values, and drop the surplus in proposal order. Returns the number kept."""
+        """Store accepted values, less the surplus in proposal order. Returns their number."""
         if self.size == 1:
             kept = values.index_select(0, accepted.nonzero()[: self.missing, 0])
             start = self.count - self.missing
@@ -46,10 +46,7 @@ class Slots:
         if elements is None:
             elements = torch.arange(self.size, device=self.device)
         slot = pick(self.filled, elements).unsqueeze(0)  # one past each proposal's slot
-        if len(accepted) == 1:
-            slot = slot + accepted
-        else:
-            slot = slot + accepted.cumsum(0)
+        slot = slot + (accepted if len(accepted) == 1 else accepted.cumsum(0))
         kept = (accepted & (slot <= self.count)).view(-1).nonzero()[:, 0]
         destination = pick((slot * self.size + (elements - self.size)).view(-1), kept)
         chosen = values.flatten(0, 1).index_select(0, kept).to(self.values.dtype)

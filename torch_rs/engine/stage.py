@@ -40,6 +40,13 @@ class Proposals:
     accepted: Tensor | None = None
     slack: Tensor | float = 0.0  # how far rounding may lift `log_accept` above zero
 
+    def log_probability(self) -> Tensor:
+        """`log_accept`, also for a stage that only decides."""
+        if self.log_accept is not None:
+            return self.log_accept
+        assert self.accepted is not None
+        return self.accepted.to(torch.float64).log_()
+
 
 class Stage(ABC):
     """One way to propose. Each round may use another stage, chosen by the counts so far."""

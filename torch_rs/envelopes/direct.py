@@ -20,8 +20,7 @@ class Direct(Stage):
         self.target, self.cost, self.whole_batch = target, target.cost, not target.compact
 
     def propose(self, elements: Tensor | None, count: int, generator: Generator) -> Proposals:
-        part = self.target.take(elements)
-        return Proposals(part.terms[0].draw((1, count, part.size), generator)[0])
+        return Proposals(self.target.take(elements).draw(count, generator))
 
 
 class Inverse(Direct):

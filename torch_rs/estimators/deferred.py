@@ -40,7 +40,7 @@ class _Deferred(torch.autograd.Function):
         return compute(target) if known[0] is None else known[0].clone()
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         higher_order = torch.is_grad_enabled()
         with torch.enable_grad():
             # Views keep apart the inputs that are one tensor, or that derive from each other.
@@ -90,5 +90,5 @@ class _FirstOrder(torch.autograd.Function):
         return value.clone()
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:  # type: ignore[override]
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
         return refusing(gradient, ctx.saved_tensors, ctx.message), None

@@ -15,6 +15,7 @@ from torch_rs.errors import Fault
 from torch_rs.estimators.deferred import deferred, first_order, needs_grad, refusing
 from torch_rs.estimators.interval import Interval, is_invertible
 from torch_rs.estimators.quadrature import Quadrature, TooManyCells
+from torch_rs.families.constraints import inner_point
 from torch_rs.families.family import Family, Shape, safe_log
 from torch_rs.families.target import Target
 
@@ -54,7 +55,7 @@ class Integrals:
         low, high = (edge.detach() for edge in live.edges())
         inside = (x >= low) & (x < high) if live.discrete else (x > low) & (x < high)
         outside = torch.where(x.isnan(), x.detach(), (x >= high).to(WORK))
-        x = torch.where(inside, x, _inner_point(low, high))
+        x = torch.where(inside, x, inner_point(low, high))
         if self._closed:
             return torch.where(inside, Interval(live).cdf(x), outside)
         point = x.detach().floor() + 1 if live.discrete else x.detach()
@@ -114,7 +115,7 @@ class Integrals:
         with torch.no_grad():
             mean = self.mean(self.target)
         low, high = self.target.edges()
-        centre = torch.where(mean.isfinite(), mean, _inner_point(low, high))
+        centre = torch.where(mean.isfinite(), mean, inner_point(low, high))
         return first_order(self._moment(live, centre, 2).sum(0), "variance")
 
     def _moment(self, live: Target, centre: Tensor, power: int) -> Tensor:
@@ -158,11 +159,6 @@ class _Distance(Family):
 
     def draw(self, shape: Shape, generator: Generator) -> Tensor:
         raise TypeError("a weight is not a distribution")
-
-
-def _inner_point(low: Tensor, high: Tensor) -> Tensor:
-    one_sided = torch.where(low.isfinite(), low + 1, (high - 1).nan_to_num(posinf=0.0))
-    return torch.where((high - low).isfinite(), (low + high) / 2, one_sided)
 
 
 def _block_size(target: Target) -> int:

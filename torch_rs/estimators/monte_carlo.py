@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -33,8 +32,8 @@ def log_acceptance(stage: Stage, size: int, device: torch.device) -> tuple[Tenso
                 proposals = stage.propose(elements, rows.stop - rows.start, generator)
                 if proposals.accepted is None:
                     check_bound(proposals, elements, stage.bound_remedy)
-                assert proposals.log_accept is not None
-                logs = torch.stack([proposals.log_accept, 2 * proposals.log_accept]).logsumexp(1)
+                log_accept = proposals.log_probability()
+                logs = torch.stack([log_accept, 2 * log_accept]).logsumexp(1)
                 sums[:, columns] = sums[:, columns].logaddexp(logs)
         total += count
         error = ((sums[1] - 2 * sums[0]).exp() - 1 / total).clamp(min=0).sqrt()
@@ -45,15 +44,50 @@ def log_acceptance(stage: Stage, size: int, device: torch.device) -> tuple[Tenso
     return sums[0] - math.log(total), error
 
 
+class Fingerprint:
+    """A stage's proposals from a fixed seed, which show whether a user's function has changed."""
+
+    def __init__(self, stage: Stage, size: int, device: torch.device) -> None:
+        self._count, self._device = max(8, int(1024 / size / stage.cost)), device
+        self._marks = self._take(stage)
+
+    @torch.no_grad()
+    def _take(self, stage: Stage) -> tuple[Tensor, Tensor]:
+        proposals = stage.propose(None, self._count, fixed_generator(self._device))
+        return proposals.values, proposals.log_probability().nan_to_num()
+
+    def matches(self, stage: Stage) -> bool:
+        return all(map(torch.equal, self._marks, self._take(stage)))
+
+
+class Estimate:
+    """Keeps `log_acceptance` for as long as the stage stays the same."""
+
+    def __init__(self) -> None:
+        self._kept: tuple[Fingerprint, tuple[Tensor, Tensor]] | None = None
+
+    def log_mean(self, stage: Stage, size: int, device: torch.device) -> tuple[Tensor, Tensor]:
+        kept = self._kept
+        if kept is None or not kept[0].matches(stage):
+            kept = self._kept = (
+                Fingerprint(stage, size, device),
+                log_acceptance(stage, size, device),
+            )
+        return kept[1][0].clone(), kept[1][1]
+
+
 def warn_estimated(name: str, error: Tensor) -> None:
     warnings.warn(
         f"the log normaliser of this {name} is a Monte Carlo estimate, with a standard error of "
-        f"{float(error.max()):.1g}. Its gradient is unbiased but noisy, which suits SVI and not NUTS.",
+        f"{float(error.max()):.1g}. Its gradient is unbiased but noisy: fit for SVI, not for NUTS.",
         stacklevel=2,
     )
 
 
-def with_score(value: Tensor, log_density: Callable[[Tensor], Tensor], draws: Tensor) -> Tensor:
-    """`value` with the gradient of a log normaliser: the mean score at exact draws."""
-    score = log_density(draws).mean(0)
+def with_score(value: Tensor, scores: Tensor) -> Tensor:
+    """`value` with the gradient of the mean of `scores`.
+
+    For the log density at exact draws, that is the gradient of the log normaliser.
+    """
+    score = scores.mean(0)
     return value + first_order(score - score.detach(), "a Monte Carlo normaliser")

@@ -82,8 +82,8 @@ class Run:
         values, leading = h(points), (len(points), *self.num_proposals.shape)
         if values.shape[: len(leading)] != leading:
             raise ValueError(
-                f"h returned shape {tuple(values.shape)} for points of shape {tuple(points.shape)}. "
-                f"It must keep the leading dimensions {leading}."
+                f"h returned shape {tuple(values.shape)} for points of shape "
+                f"{tuple(points.shape)}. It must keep the leading dimensions {leading}."
             )
         return values.to(torch.promote_types(values.dtype, self.weights.dtype))
 

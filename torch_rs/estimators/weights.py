@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_rs.engine.device import WORK, chunk_size, spans
 from torch_rs.engine.limits import poll
-from torch_rs.errors import Fault, require
+from torch_rs.errors import naming, require
 
 
 def rao_blackwell_weights(accept_prob: Tensor, num_accepted: int | Tensor) -> Tensor:
@@ -43,7 +43,7 @@ def rao_blackwell_weights(accept_prob: Tensor, num_accepted: int | Tensor) -> Te
     padded = accept_prob.detach()[(slice(None), *[None] * (len(batch) + 1 - accept_prob.dim()))]
     prob = padded.expand(length, *batch).reshape(length, batch.numel()).to(WORK)
     count = count.expand(batch).flatten()
-    try:
+    with naming(batch):
         valid = ((prob >= 0) & (prob <= 1)).all(0)
         require(
             valid, "has an acceptance probability outside [0, 1]", "Pass probabilities, not logs."
@@ -55,8 +55,6 @@ def rao_blackwell_weights(accept_prob: Tensor, num_accepted: int | Tensor) -> Te
             "and no proposal of probability 0."
         )
         require(possible, "has a number of acceptances that is impossible", remedy)
-    except Fault as fault:
-        raise fault.public(batch) from None
     weights = torch.ones_like(prob)
     weights[:-1] = conditional_probabilities(prob[:-1], count - 1)
     dtype = accept_prob.dtype if accept_prob.is_floating_point() else torch.get_default_dtype()

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -31,6 +32,7 @@ class Leaf:
     mode: Value = None
     log_sup: Value = None
     steps: tuple[Step, ...] = ()
+    draws_only: bool = False  # whether its density will not be asked for
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,9 @@ def assemble(
     assert read.device is not None
     event_shape = torch.Size(leaves[0].distribution.event_shape)
     target = Target(terms, low, high, read.size, event_shape, dtype, read.device, window)
+    for term, leaf in zip(terms, leaves, strict=True):
+        if term.event_dim and not term.fills_box:
+            target.constraint = support_of(leaf.distribution) or target.constraint
     if check and read.size:
         _require_support(target)
     return target, read.snapshot
@@ -144,7 +149,7 @@ def _window(windows: Sequence[Window], read: Reader, discrete: bool) -> tuple[Ed
 
 def _opaque(leaf: Leaf, read: Reader) -> Opaque:
     d = leaf.distribution
-    if not (hasattr(d, "sample") and hasattr(d, "log_prob")):
+    if not (hasattr(d, "sample") and (leaf.draws_only or hasattr(d, "log_prob"))):
         raise TypeError(f"expected a distribution, with sample and log_prob, not {read.owner}.")
     read.snapshot.complete = False
     point = read.place(example_of(d))
@@ -153,7 +158,9 @@ def _opaque(leaf: Leaf, read: Reader) -> Opaque:
     support, event_dim = support_of(d), len(d.event_shape)
     edges = None if event_dim else true_edges(d, point)
     name = f"{read.owner}.log_prob"
-    if edges is None and support is not None:
+    if leaf.draws_only:
+        function = BatchedFunction(partial(_nothing, event_dim), (), point, event_dim, name)
+    elif edges is None and support is not None:
         masked = guarded(d.log_prob, support, event_dim)
         function = BatchedFunction(masked, (point,), point, event_dim, name)
     else:
@@ -163,7 +170,7 @@ def _opaque(leaf: Leaf, read: Reader) -> Opaque:
         return sample_from(d, (count,), generator).reshape(count, *function.point.shape)
 
     source = Source(function, sample, function.point)
-    if not event_dim and point.is_floating_point():
+    if not (event_dim or leaf.draws_only) and point.is_floating_point():
         source.cdf, source.icdf = (
             _method(d, "cdf", point),
             _method(d, "icdf", torch.full_like(point, 0.5)),
@@ -187,10 +194,14 @@ def _opaque(leaf: Leaf, read: Reader) -> Opaque:
     )
 
 
+def _nothing(event_dim: int, x: Tensor) -> Tensor:
+    return x.new_zeros(x.shape[: x.dim() - event_dim])
+
+
 def example_of(distribution: Any) -> Tensor:
     """One draw, which leaves the random state as it was. It is all that tells us the device."""
     with torch.no_grad(), drawing_privately():
-        return distribution.sample()
+        return distribution.sample(torch.Size())
 
 
 def _method(distribution: Any, name: str, point: Tensor) -> BatchedFunction | None:

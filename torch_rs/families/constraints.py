@@ -56,6 +56,13 @@ def true_edges(distribution: Distribution, like: Tensor) -> tuple[Edge, Edge] | 
     return torch.minimum(*images), torch.maximum(*images)
 
 
+def inner_point(low: Tensor, high: Tensor) -> Tensor:
+    """Some point inside each interval, whose ends may be infinite."""
+    from_low, from_high = low + 1 + low.abs(), high - 1 - high.abs()
+    one_sided = torch.where(low.isfinite(), from_low, from_high.nan_to_num(0.0))
+    return torch.where((high - low).isfinite(), (low + high) / 2, one_sided)
+
+
 def satisfies(constraint: constraints.Constraint, x: Tensor, event_dim: int) -> Tensor:
     """One verdict for each event, also from a constraint on single coordinates."""
     inside, extra = constraint.check(x), event_dim - constraint.event_dim
@@ -87,7 +94,7 @@ def moving_tensors(constraint: constraints.Constraint | None) -> list[Tensor]:
 
 
 def round_inward(edge: Edge, direction: int, dtype: torch.dtype, strictly: bool | Tensor) -> Edge:
-    """The first finite value of `dtype` at or (`strictly`) past `edge`, going up (1) or down (-1)."""
+    """The first finite value of `dtype` at or `strictly` past `edge`, up (1) or down (-1)."""
     if not isinstance(edge, Tensor) and isinstance(strictly, bool):
         return _round_number(edge, direction, dtype, strictly)
     edge = (

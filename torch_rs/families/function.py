@@ -120,9 +120,9 @@ class BatchedFunction:
     def _wrong_shape(self, x: Tensor, result: Tensor) -> ValueError:
         wanted = tuple(x.shape[: x.dim() - len(self.event_shape)])
         return ValueError(
-            f"{self.name} returned shape {tuple(result.shape)} for points of shape {tuple(x.shape)}, "
-            f"where {wanted} is needed. Return one value a point: reduce over the event "
-            f"dimensions {tuple(self.event_shape)} and over no others."
+            f"{self.name} returned shape {tuple(result.shape)} for points of shape "
+            f"{tuple(x.shape)}, where {wanted} is needed. Return one value a point: reduce over "
+            f"the event dimensions {tuple(self.event_shape)} and over no others."
         )
 
 

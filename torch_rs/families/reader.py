@@ -112,7 +112,7 @@ class Reader:
         return tensor
 
     def arrange(self, tensor: Tensor, event_dim: int, dtype: torch.dtype) -> Tensor:
-        """`(*batch, *inner, *event)`, or less under broadcasting, as `(factors, 1, elements, ...)`."""
+        """What broadcasts to `(*batch, *inner, *event)`, as `(factors, 1, elements, ...)`."""
         if not (tensor.dim() or self.steps or self.inner):
             return tensor.to(dtype).view(1, 1, 1)
         rest = self.inner + tensor.shape[tensor.dim() - event_dim :]

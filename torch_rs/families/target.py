@@ -7,9 +7,11 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.distributions.constraints import Constraint
 
 from torch_rs.engine.device import chunk_size, spans
 from torch_rs.engine.limits import poll
+from torch_rs.engine.random import Generator
 from torch_rs.errors import Fault
 from torch_rs.families.constraints import round_inward
 from torch_rs.families.family import Edge, Family, filled, take, within
@@ -28,6 +30,7 @@ class Target:
     device: torch.device
     window: tuple[Edge, Edge] | None = None  # the part of the support that truncation sets
     positions: Tensor | None = None  # of a sub-batch in the whole batch
+    constraint: Constraint | None = None  # the support, where it is less than the box
 
     @property
     def discrete(self) -> bool:
@@ -87,6 +90,21 @@ class Target:
         like = torch.empty(0, device=self.device)
         low, high = (filled(e, like).reshape(-1).expand(self.size) for e in (self.low, self.high))
         return low, high
+
+    def has_edges(self, low: Edge, high: Edge) -> bool:
+        """Whether the support is known to have these ends, without a look at any tensor."""
+        ends = (self.low, self.high, low, high)
+        return all(isinstance(end, float) for end in ends) and ends[:2] == ends[2:]
+
+    def draw(self, count: int, generator: Generator) -> Tensor:
+        """Draws of a target that is one whole family."""
+        return self.terms[0].draw((1, count, self.size), generator)[0]
+
+    def contains(self, x: Tensor) -> Tensor:
+        """The same for the support."""
+        inside = self.terms[0].contains(x)
+        inside = inside[0] if inside.dim() > 2 else inside
+        return inside if self.terms[0].explicit else inside & (self.masked_kernel(x) > -math.inf)
 
     def shift(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Zeros whose gradients carry x along with the edges, and the log Jacobian of that map.
@@ -180,7 +198,7 @@ class Target:
             return draws
         low, high = self.inner_edges(draws.dtype)
         if isinstance(low, Tensor) or isinstance(high, Tensor):
-            return draws.clamp_min_(low).clamp_max_(high)  # type: ignore[arg-type]
+            return draws.clamp_min_(low).clamp_max_(high)
         return draws.clamp_(low, high)
 
 

@@ -1,0 +1,103 @@
+"""Any distribution, given a condition."""
+
+import math
+from typing import Any, Unpack
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+
+from torch_rs.distributions.called import Called
+from torch_rs.distributions.entry import entry
+from torch_rs.distributions.factor import describe
+from torch_rs.distributions.layout import example_over
+from torch_rs.distributions.sampler import MOVED_SUPPORT, Finish, Options
+from torch_rs.distributions.truncated import Truncated
+from torch_rs.engine.device import WORK
+from torch_rs.engine.stage import Stage
+from torch_rs.envelopes.proposal import RegionStage
+from torch_rs.estimators.deferred import refusing
+from torch_rs.families.assemble import Leaf, assemble
+from torch_rs.families.constraints import edges_of
+from torch_rs.families.density import Condition, Region
+from torch_rs.families.function import BatchedFunction
+from torch_rs.families.target import Target
+
+
+class Constrained(Called):
+    """`base`, given that `condition` holds, by plain rejection.
+
+    `run(n).acceptance_rate` is each element's accepted share, and `log_normalizer` the log of the
+    condition's probability. For an interval, `Truncated` is faster and reaches any tail.
+
+    Args:
+        base: A distribution. Drawing needs only its `sample` and its shapes.
+        condition: A torch `Constraint`, or a function from points `(..., *batch, *event)` to
+            booleans `(..., *batch)`.
+        **options: See `Sampler`.
+
+    Examples:
+        >>> plane = MultivariateNormal(torch.zeros(2), torch.eye(2))
+        >>> disc = rs.Constrained(plane, lambda x: x.norm(dim=-1) < 1)
+        >>> disc.run(100_000).acceptance_rate.round(decimals=2)
+        tensor(0.3900)
+    """
+
+    @entry
+    def __init__(self, base: Any, condition: Condition, **options: Unpack[Options]) -> None:
+        self._recipe = None, (base, condition), dict(options)
+        self._base, self._condition = base, condition
+        self._core = getattr(base, "batch_shape", self._core)
+        example = example_over(base)
+        region = self._region = Region(condition, example, len(base.event_shape), widen=False)
+        self._set_up(region, example.dtype, options)
+        self._declared = None
+        self._guard = condition if isinstance(condition, constraints.Constraint) else None
+        self._reach()
+
+    def _reach(self) -> Target:
+        leaf = Leaf(self._base, draws_only=True)
+        return assemble([leaf], [], self._core, device=self._device)[0]
+
+    def _weights(self) -> Stage:
+        return RegionStage(self._reach(), self._region)
+
+    def _stage(self, count: int, recording: bool) -> tuple[Stage, Finish]:
+        return self._weights(), lambda draws: draws
+
+    def _log_density(self, x: Tensor) -> Tensor:
+        base = self._family(self._base)
+        values = base.masked_kernel(x) + base.log_constant()
+        with torch.no_grad():
+            filler = self._region.point.to(x.dtype)
+            valid = (values > -math.inf)[(..., *[None] * len(self._event_shape))]
+            inside = self._region(torch.where(valid, x, filler), None)
+        return values.masked_fill(~inside, -math.inf)
+
+    def _log_normalizer(self) -> Tensor:
+        frame = self._frame()
+        edges = None if self._event_shape or self._guard is None else edges_of(self._guard)
+        if edges is not None and not frame.discrete:
+            return Truncated(self._base, *edges)._log_normalizer()
+        if self._event_shape:
+            return super()._log_normalizer()
+        value = self._integral.log_value(self._as_function(), frame, self._pilot)
+        return refusing(value, self._region.parameters(), MOVED_SUPPORT)
+
+    def _as_function(self) -> BatchedFunction:
+        def log_density(x: Tensor) -> Tensor:
+            flat = x.reshape(-1, self._core.numel()).to(WORK)
+            return self._log_density(flat).view(x.shape)
+
+        point = self._region.point.view(self._core)
+        return BatchedFunction(log_density, (), point, 0, "base.log_prob")
+
+    def _has_gradient(self) -> bool:
+        value = self._log_density(self._region.point[None].to(WORK))
+        return value.requires_grad or bool(self._region.parameters())
+
+    def _support_parameters(self) -> list[Tensor]:
+        return super()._support_parameters() + self._region.parameters()
+
+    def _summary(self) -> str:
+        return f"{describe(self._base)}, condition={describe(self._condition)}"

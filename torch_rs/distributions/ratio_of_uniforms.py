@@ -1,0 +1,102 @@
+"""The ratio-of-uniforms method."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, Unpack
+
+import torch
+from torch import Tensor
+from torch.distributions import Cauchy, constraints
+
+from torch_rs.distributions.called import Called
+from torch_rs.distributions.entry import entry
+from torch_rs.distributions.factor import as_parameter, describe
+from torch_rs.distributions.layout import point_like
+from torch_rs.distributions.sampler import Finish, Options
+from torch_rs.engine.stage import Exceeded, Stage
+from torch_rs.envelopes.ratio import NO_BOX_REMEDY, Box, RatioStage, find_box
+from torch_rs.envelopes.search import Search
+from torch_rs.errors import BoundError, require
+from torch_rs.families.target import Target
+
+Side = Tensor | float
+
+
+class RatioOfUniforms(Called):
+    """A univariate density f, as v / u for (u, v) uniform on 0 < u ≤ √f(v / u).
+
+    It needs no proposal, only a bounded density whose tails fall at least like 1 / x².
+
+    Args:
+        log_density: As for `Rejection`.
+        box: `(a, b_minus, b_plus)` with a ≥ √f and b_minus ≤ x √f ≤ b_plus, for f as
+            `log_density` gives it. It is checked on a grid and at every proposal. None shifts the
+            density to its mode and searches for the box, with the restart rule of `Rejection`.
+        args: As for `Rejection`. They also set the dtype of the draws.
+        support: Where the density lives; it is not called elsewhere. The default is all reals.
+        **options: See `Sampler`.
+
+    Examples:
+        >>> cauchy = rs.RatioOfUniforms(lambda x: -torch.log1p(x**2), box=(1.0, -1.0, 1.0))
+        >>> (4 * cauchy.run(100_000).acceptance_rate).round(decimals=1)
+        tensor(3.1000)
+    """
+
+    @entry
+    def __init__(
+        self,
+        log_density: Callable[..., Tensor],
+        *,
+        box: tuple[Side, Side, Side] | None = None,
+        args: Sequence[Any] = (),
+        support: constraints.Constraint | None = None,
+        **options: Unpack[Options],
+    ) -> None:
+        self._recipe = (
+            None,
+            (log_density,),
+            {"box": box, "args": args, "support": support, **options},
+        )
+        if box is not None and len(box) != 3:
+            raise ValueError(f"box must be (a, b_minus, b_plus), not {len(box)} values.")
+        if getattr(support, "is_discrete", False) or getattr(support, "event_dim", 0):
+            raise ValueError(
+                "RatioOfUniforms needs a continuous univariate density. Use Rejection."
+            )
+        self._box: list[Any] = [] if box is None else [as_parameter(side) for side in box]
+        example = point_like(self._box, [*args, *vars(support or constraints.real).values()])
+        super().__init__(log_density, args, support, example, torch.Size(), **options)
+        self._dtype = torch.promote_types(self._dtype, self._density.result_dtype)
+        self._search = Search(self._density)
+        if self._box and self._core.numel():
+            self._given_stage().check(self._search)
+
+    def _reach(self) -> Target:
+        zero = torch.zeros((), dtype=self._dtype, device=self._device)
+        return self._family(Cauchy(zero, zero + 1, validate_args=False))
+
+    def _given_stage(self) -> RatioStage:
+        a, left, right = (self._flat(side, "box").detach() for side in self._box)
+        proper = (
+            (a > 0) & (left <= 0) & (right >= 0) & (left < right) & (a + right - left).isfinite()
+        )
+        remedy = "It needs finite sides with a > 0 and b_minus ≤ 0 ≤ b_plus, not both 0."
+        require(proper, "has a box that can hold no density", remedy, BoundError)
+        box = Box(torch.zeros_like(a), 2 * a.log(), left / a, right / a)
+        return RatioStage(self._density, box, self._dtype)
+
+    def _stage(self, count: int, recording: bool) -> tuple[Stage, Finish]:
+        frame = self._frame()
+        if self._box:
+            return self._given_stage(), frame.confine
+        find = functools.partial(find_box, edges=frame.edges(), dtype=self._dtype)
+        return self._search.stage(find, lambda stage: stage), frame.confine
+
+    def _recover(self, exceeded: Exceeded, attempt: int) -> bool:
+        if not self._box:
+            self._search.recover(exceeded, attempt, NO_BOX_REMEDY)
+        return not self._box
+
+    def _summary(self) -> str:
+        box = f"({', '.join(map(describe, self._box))})" if self._box else None
+        return f"{describe(self._density.function)}, box={box}"

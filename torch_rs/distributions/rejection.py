@@ -1,0 +1,97 @@
+"""Accept-reject from a proposal and a bound."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, Unpack
+
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+
+from torch_rs.distributions.called import Called
+from torch_rs.distributions.entry import entry
+from torch_rs.distributions.factor import as_parameter, describe
+from torch_rs.distributions.layout import example_over
+from torch_rs.distributions.sampler import Finish, Options
+from torch_rs.engine.stage import Exceeded, Stage
+from torch_rs.envelopes.proposal import ProposalStage
+from torch_rs.envelopes.search import NO_BOUND_REMEDY, Search, find_bound
+from torch_rs.errors import BoundError, require
+from torch_rs.families.target import Target
+
+
+class Rejection(Called):
+    """The density proportional to `exp(log_density(x, *args))`, by rejection from `proposal`.
+
+    Every proposal is held against the bound, and one that exceeds it raises `BoundError`.
+
+    Args:
+        log_density: Maps points `(..., *batch, *event)` to `(..., *batch)`. It need not be
+            normalised. It gets float64 points if it accepts them.
+        proposal: A distribution with `sample` and `log_prob`.
+        log_bound: At least `log_density - proposal.log_prob` everywhere; it broadcasts with the
+            batch. None searches for it. A search is no proof: if a proposal exceeds what it
+            found, the call starts again with a higher bound.
+        args: Tensors whose leading dimensions are batch dimensions. With them, only unfinished
+            elements are evaluated; a function that closes over a batch is called for all of it.
+        support: Where the density lives; it is not called elsewhere. By default the target is
+            restricted to the proposal's support.
+        **options: See `Sampler`.
+
+    Examples:
+        >>> log_bound = 0.5 * math.log(2 * math.e / math.pi)
+        >>> normal = rs.Rejection(Normal(0.0, 1.0).log_prob, Laplace(0.0, 1.0), log_bound)
+        >>> normal.run(100_000).acceptance_rate.round(decimals=2)
+        tensor(0.7600)
+    """
+
+    @entry
+    def __init__(
+        self,
+        log_density: Callable[..., Tensor],
+        proposal: Distribution,
+        log_bound: Tensor | float | None = None,
+        *,
+        args: Sequence[Any] = (),
+        support: constraints.Constraint | None = None,
+        **options: Unpack[Options],
+    ) -> None:
+        keywords = {"args": args, "support": support, **options}
+        self._recipe = None, (log_density, proposal, log_bound), keywords
+        self._proposal, self._log_bound = proposal, as_parameter(log_bound)
+        self._core = getattr(proposal, "batch_shape", self._core)
+        example = example_over(proposal, self._log_bound)
+        super().__init__(log_density, args, support, example, proposal.event_shape, **options)
+        self._search = Search(self._density)
+        if self._core.numel():
+            self._require_cover(self._reach())
+            self._given_bound()
+
+    def _reach(self) -> Target:
+        return self._family(self._proposal)
+
+    def _given_bound(self) -> Tensor | None:
+        if self._log_bound is None:
+            return None
+        bound = self._flat(self._log_bound, "log_bound")
+        remedy = "Give a finite one, or pass log_bound=None to search for it."
+        require(bound.abs() < math.inf, "has an infinite log_bound", remedy, BoundError)
+        return bound
+
+    def _stage(self, count: int, recording: bool) -> tuple[Stage, Finish]:
+        proposal = self._reach()
+        self._require_cover(proposal)
+        stage = ProposalStage(self._density, proposal, self._given_bound())
+        if self._log_bound is None:
+            found = self._search.stage(lambda search: find_bound(stage, search), lambda _: stage)
+            assert isinstance(found, ProposalStage)
+            stage = ProposalStage(self._density, proposal, found.log_bound)
+        return stage, self._frame(proposal).confine
+
+    def _recover(self, exceeded: Exceeded, attempt: int) -> bool:
+        if self._log_bound is None:
+            self._search.recover(exceeded, attempt, NO_BOUND_REMEDY)
+        return self._log_bound is None
+
+    def _summary(self) -> str:
+        parts = map(describe, (self._density.function, self._proposal, self._log_bound))
+        return "{}, proposal={}, log_bound={}".format(*parts)

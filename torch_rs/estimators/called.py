@@ -1,0 +1,53 @@
+"""The integral of a univariate density that we can only call."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torch_rs.engine.random import Generator
+from torch_rs.estimators.integrals import Integrals
+from torch_rs.families.function import BatchedFunction
+from torch_rs.families.opaque import Opaque, Source
+from torch_rs.families.target import Target
+
+
+class CalledIntegral:
+    """Keeps a partition for as long as the density still gives the same integral on it.
+
+    A function may close over anything, so only calling it can show that it has changed.
+    """
+
+    def __init__(self) -> None:
+        self._kept: tuple[Integrals, Source, Tensor] | None = None
+
+    def log_value(
+        self,
+        function: BatchedFunction,
+        frame: Target,
+        sample: Callable[[int, Generator], Tensor],
+    ) -> Tensor:
+        """`frame` has the edges, and `sample` draws points at which there is mass."""
+        if self._kept is not None:
+            integrals, source, earlier = self._kept
+            if all(map(torch.equal, frame.edges(), integrals.target.edges())):
+                with torch.enable_grad():  # without it, the stored masses would be returned
+                    value = integrals.log_integral(_target(source, frame))
+                if torch.allclose(value, earlier, rtol=0, atol=1e-11):
+                    return value if torch.is_grad_enabled() else value.detach()
+        source = Source(function, sample, function.point)
+        source.filler = source.pilot[:, source.pilot.shape[1] // 2]
+        live = _target(source, frame)
+        integrals = Integrals(live.map(Tensor.detach))
+        value = integrals.log_integral(live)
+        if not torch.is_inference_mode_enabled():
+            self._kept = integrals, source, value.detach()
+        return value
+
+
+def _target(source: Source, frame: Target) -> Target:
+    index = torch.arange(frame.size, device=frame.device).view(1, 1, -1)
+    term = Opaque(source, index, frame.low, frame.high, frame.discrete)
+    return Target(
+        [term], frame.low, frame.high, frame.size, frame.event_shape, frame.dtype, frame.device
+    )
