@@ -83,7 +83,7 @@ class Loop:
                 if accepted is None and proposals.log_accept is not None:
                     accepted = decide(proposals, sources, stage.bound_remedy, self.generator)
                 if accepted is None and stage.sure and not status.round and self.record is None:
-                    stored = slots.store_block(proposals.values, span, columns)
+                    stored = slots.store_block(proposals.values, span, columns, stage.fresh)
                 else:
                     stored = self._store(proposals, accepted, elements, made)
                 status.proposed += count * (columns.stop - columns.start)

@@ -35,6 +35,17 @@ def random_bits(
     return words.random_(-(2**63), None, generator=generator).view(dtype)[:count]
 
 
+def sparse_positions(total: int, share: float, device: torch.device, generator: Generator) -> Tensor:
+    """Each of `range(total)` with probability `share`, at a cost that follows their number."""
+    count, last, parts = int(total * share + 5 * math.sqrt(total * share) + 5), -1.0, []
+    while last < total:
+        gaps = uniform((count,), device, generator).log_().div_(math.log1p(-share)).floor_()
+        parts.append(gaps.add_(1).cumsum_(0).add_(last))
+        last = float(parts[-1][-1])
+    positions = torch.cat(parts)
+    return positions[: int((positions < total).sum())].long()
+
+
 def fixed_generator(device: torch.device, seed: int = 0x5EED) -> torch.Generator:
     """A generator for setup work, which is repeatable and leaves the user's streams alone."""
     try:

@@ -29,9 +29,12 @@ class Slots:
         still_open = self.lacking(among).nonzero()[:, 0]
         return still_open if among is None else pick(among, still_open)
 
-    def store_block(self, values: Tensor, rows: slice, columns: slice) -> int:
-        """Store draws whose slots are known. Returns their number."""
-        self.values[rows, columns] = values
+    def store_block(self, values: Tensor, rows: slice, columns: slice, fresh: bool = False) -> int:
+        """Store draws whose slots are known, with no copy if possible. Returns their number."""
+        if fresh and (values.shape, values.dtype) == (self.values.shape, self.values.dtype):
+            self.values = values
+        else:
+            self.values[rows, columns] = values
         self.filled[columns] = rows.stop
         stored = values.shape[0] * values.shape[1]
         self.missing -= stored

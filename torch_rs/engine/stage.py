@@ -55,6 +55,7 @@ class Stage(ABC):
     rate: float = 1.0  # the acceptance rate to plan the stage's first round for
     max_elements: int = 1 << 62  # per call of `propose`
     sure = False  # whether (nearly) every element gets exact draws, so that spares are a waste
+    fresh = False  # whether nothing else holds the values, so that they can become the output
     one_try = False  # whether each open draw gets exactly one proposal a round
     adaptive = False  # whether `advance` may return another stage
     whole_batch = False  # whether a call costs the same for one element as for all

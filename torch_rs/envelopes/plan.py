@@ -62,7 +62,7 @@ class Plan:
             bits = min(box_bits(int(count)), (_MAX_BOXES // target.size).bit_length() - 1)
             if self._boxes is None or self._boxes.bits < bits:
                 self._boxes = Boxes(target, bits)
-            if self._boxes.coverage > 0.5:
+            if self._boxes.most_slow < 0.5:
                 return self._boxes
         keep = target.size * math.sqrt(count) <= block_size(target) or target.size == 1
         stage = StripsStage(target, count, self._kept_strips if keep else None)

@@ -61,7 +61,7 @@ class Search:
             yield None if whole else elements, self.seeds[:, span], count
 
 
-NO_BOUND_REMEDY = "Use a proposal with heavier tails than the target, and a pole wherever the target has one."
+NO_BOUND_REMEDY = "Use a proposal with heavier tails than the target, and with all its poles."
 
 
 def find_bound(weights: ProposalStage, search: Search) -> ProposalStage:

@@ -14,10 +14,14 @@ from torch_rs.engine.segments import pick, segment_sum
 from torch_rs.errors import Fault
 from torch_rs.estimators.deferred import deferred, first_order, needs_grad, refusing
 from torch_rs.estimators.interval import Interval, is_invertible
-from torch_rs.estimators.quadrature import Quadrature, TooManyCells
+from torch_rs.estimators.quadrature import Accuracy, Quadrature, TooManyCells
 from torch_rs.families.constraints import inner_point
 from torch_rs.families.family import Family, Shape, safe_log
 from torch_rs.families.target import Target
+
+_FLOAT64 = Accuracy(1e-9, 1e-16)
+_FLOAT32 = Accuracy(1e-6, 1e-16)
+_FLOAT32_DRAWS = Accuracy(1e-3, 1e-10)  # for the gradients of draws, which are noisy anyway
 
 
 class Integrals:
@@ -181,15 +185,15 @@ def _settled_like(live: Target) -> Target:
 
 
 @torch.no_grad()
-def _partition(target: Target, moving: bool, strict: bool = True) -> list[tuple[slice, Quadrature]]:
-    target = target.settled()
-    # The error estimate is that of the 7-point rule; the result, of 15 points, is far better.
-    tolerance = 1e-9 if target.dtype == WORK else 1e-6
+def _partition(
+    target: Target, moving: bool, strict: bool = True, narrow: Accuracy = _FLOAT32
+) -> list[tuple[slice, Quadrature]]:
+    target, accuracy = target.settled(), _FLOAT64 if target.dtype == WORK else narrow
     pending, done = spans(target.size, _block_size(target))[::-1], []
     while pending:
         span = pending.pop()
         try:
-            done.append((span, Quadrature(_part(target, span), tolerance, moving, strict)))
+            done.append((span, Quadrature(_part(target, span), accuracy, moving, strict)))
         except TooManyCells:
             middle = (span.start + span.stop) // 2
             if middle == span.start:
@@ -226,7 +230,7 @@ def _change(quadrature: Quadrature, live: Target, x: Tensor) -> Tensor:
 
 def _lazy_change(live: Target, x: Tensor) -> Tensor:
     def compute(moving: bool, target: Target) -> Tensor:
-        partition = _partition(target.map(Tensor.detach), moving)
+        partition = _partition(target.map(Tensor.detach), moving, narrow=_FLOAT32_DRAWS)
         return torch.cat([_change(q, _part(target, span), x[:, span]) for span, q in partition], 1)
 
     return deferred(functools.partial(compute, live.moving), live, torch.zeros_like(x))

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,9 +22,15 @@ from torch_rs.estimators.rule import NUM_NODES, masses, survey
 from torch_rs.families.target import Target
 
 _OFFSETS = (2.0, 5.0, 14.0, 60.0, 1e5, 1e25)
-_NEGLIGIBLE = math.log(1e-16)
 _MAX_ROUNDS = 80
 _HIDDEN = 8.0  # how far the hat may stand above all nodes, in the log, before we look closer
+
+
+class Accuracy(NamedTuple):
+    """`tolerance` is for the error of the 7-point rule; the result, of 15 points, is far better."""
+
+    tolerance: float
+    negligible: float  # a share of the mass that may be dropped
 
 
 class TooManyCells(Exception):
@@ -42,9 +49,10 @@ class Masses:
 class Quadrature:
     """A partition that resolves `target`, for integrals of it and of its differentiable twins."""
 
-    def __init__(self, target: Target, tolerance: float, moving: bool, strict: bool = True) -> None:
+    def __init__(self, target: Target, accuracy: Accuracy, moving: bool, strict: bool = True) -> None:
         """Unless `strict`, a rim may be `infinite`, and is then left out of the total."""
-        self.target, self._tolerance = target, tolerance
+        self.target, self._tolerance = target, accuracy.tolerance
+        self._negligible = math.log(accuracy.negligible)
         self._mesher = mesher = Mesher(target, moving)
         self.domain = mesher.domain
         cells = mesher.start(_OFFSETS)
@@ -52,7 +60,7 @@ class Quadrature:
             cells = mesher.refine(cells, looseness=1e3)
             squeeze = cells.lower + (cells.right - cells.left).log()
             least = segment_logsumexp(squeeze, cells.owner, target.size)
-            cells = cells.where(cells.log_hat() > pick(least, cells.owner) + _NEGLIGIBLE)
+            cells = cells.where(cells.log_hat() > pick(least, cells.owner) + self._negligible)
         self.owner, self.left, self.right, log_mass = self._adapt(self._cut_at_breaks(cells))
         log_body = segment_logsumexp(log_mass, self.owner, target.size)
         target.require(log_body > -math.inf, "has no mass", "Check the support and the density.")
@@ -108,7 +116,7 @@ class Quadrature:
             share, hat = (log_mass - unit).exp(), (cells.log_hat() - unit).exp()
             again = self._unresolved(cells, share, hat, error, least, most)
             again &= (mesher.divisible(cells) >= 4) & (rounds_left > 0)
-            done = (~again & (log_mass > unit + _NEGLIGIBLE)).nonzero()[:, 0]
+            done = (~again & (log_mass > unit + self._negligible)).nonzero()[:, 0]
             settled.append(tuple(pick(f, done) for f in (owner, cells.left, cells.right, log_mass)))
             cells = cells.where(again)
             if not len(cells):
@@ -244,5 +252,6 @@ class _Index:
 
 
 def _order(major: Tensor, minor: Tensor) -> Tensor:
-    order = minor.argsort()
+    order = minor.add(0.0).view(torch.int64)  # integers sort several times as fast as floats
+    order = torch.where(order < 0, order ^ (2**63 - 1), order).argsort(stable=True)
     return pick(order, pick(major, order).argsort(stable=True))

@@ -135,6 +135,10 @@ class StudentT(Family):
     def spread(self) -> Tensor:
         return self.scale * (self.df / (self.df + 1)).sqrt()
 
+    def bend(self) -> tuple[Tensor, Tensor]:
+        at_mode = self.spread() ** -2
+        return at_mode, at_mode / 8
+
     def draw(self, shape: Shape, generator: Generator) -> Tensor:
         log_precision = log_standard_gamma(self.df / 2, shape, generator) - (self.df / 2).log()
         z = standard_normal(shape, self.loc, generator) * (-log_precision / 2).exp()

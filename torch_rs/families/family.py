@@ -107,9 +107,18 @@ class Family(ABC):
     def turning_points(self) -> tuple[Tensor, ...]:
         return (self.mode() if self.turn is None else self.turn,)
 
+    def bend(self) -> tuple[Tensor, Tensor] | None:
+        """The most by which the second derivative of `log_kernel` is below 0, and above 0."""
+        return None
+
     def log_bounds(self, left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
         """The least and the greatest `log_kernel` on closed cells inside the support."""
-        first, second = self.log_kernel(left), self.log_kernel(right)
+        return self.bounds_between(left, right, self.log_kernel(left), self.log_kernel(right))
+
+    def bounds_between(
+        self, left: Tensor, right: Tensor, first: Tensor, second: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """`log_bounds`, given the kernel at both ends."""
         lower, upper = torch.minimum(first, second), torch.maximum(first, second)
         for point in self.turning_points():
             value = self.log_kernel(point.clamp(left, right))
@@ -148,6 +157,9 @@ class Family(ABC):
 
     @property
     def num_factors(self) -> int:
+        for value in vars(self).values():
+            if isinstance(value, Tensor):
+                return value.shape[0]
         return next(self.tensors()).shape[0]
 
     def uniform(self, shape: Shape, generator: Generator) -> Tensor:

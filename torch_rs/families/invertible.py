@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -47,6 +48,7 @@ class Symmetric(Invertible):
     scale: Tensor
 
     log_height = 0.0
+    standard_bend: ClassVar[tuple[float, float] | None] = None
 
     @abstractmethod
     def standard_kernel(self, z: Tensor) -> Tensor: ...
@@ -69,6 +71,12 @@ class Symmetric(Invertible):
     def spread(self) -> Tensor:
         return self.scale
 
+    def bend(self) -> tuple[Tensor, Tensor] | None:
+        if self.standard_bend is None:
+            return None
+        unit = self.scale**-2
+        return self.standard_bend[0] * unit, self.standard_bend[1] * unit
+
     def side(self, low: Edge) -> Edge:
         return torch.ones_like(self.loc).copysign(low - self.loc.detach()).detach()
 
@@ -81,6 +89,7 @@ class Symmetric(Invertible):
 
 class Normal(Symmetric):
     log_height = -0.5 * math.log(2 * math.pi)
+    standard_bend = 1.0, 0.0
 
     def standard_kernel(self, z: Tensor) -> Tensor:
         return (z * z).mul_(-0.5)
@@ -100,9 +109,10 @@ class Normal(Symmetric):
 
 class Cauchy(Symmetric):
     log_height = -math.log(math.pi)
+    standard_bend = 2.0, 0.25
 
     def standard_kernel(self, z: Tensor) -> Tensor:
-        return (z * z).log1p().neg_()
+        return -(z * z).add_(1).log_()  # log1p is much slower, and no better in absolute terms
 
     def standard_tail(self, z: Tensor) -> Tensor:
         return torch.atan2(torch.ones_like(z), z) / math.pi

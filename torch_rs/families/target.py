@@ -167,12 +167,31 @@ class Target:
         return sum_factors(term.log_constant() for term in self.terms)[0]
 
     def log_bounds(self, left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
-        """A squeeze and a hat for `log_kernel` on closed cells."""
-        lower = upper = torch.zeros_like(left)
+        """A squeeze and a hat for `log_kernel` on closed cells.
+
+        Each factor's own extremes give one pair. They ignore that the factors' slopes cancel, so
+        the factors of bounded curvature are also held to the chord of their sum.
+        """
+        plain, smooth = [], []
         for term in self._groups(left):
-            least, most = term.log_bounds(left, right)
-            lower, upper = lower + sum_factors([least]), upper + sum_factors([most])
-        return lower, upper
+            bend = term.bend() if self.num_factors > 1 else None
+            if bend is None:
+                plain.append(term.log_bounds(left, right))
+            else:
+                ends = term.log_kernel(left), term.log_kernel(right)
+                fields = (*term.bounds_between(left, right, *ends), *ends, *bend)
+                totals = [sum_factors([field]) for field in fields]
+                smooth = list(map(torch.add, smooth, totals)) if smooth else totals
+            if len(plain) > 1 or (plain and len(plain[0][0]) > 1):
+                plain = [_summed(plain)]
+        if smooth:
+            lower, upper, first, second, down, up = smooth
+            sag = (right - left).square_().mul_(0.1251)  # an eighth, and room for rounding
+            below = torch.addcmul(first.minimum(second), up, sag, value=-1)
+            above = torch.addcmul(first.maximum(second), down, sag).nan_to_num_(math.inf, math.inf)
+            plain.append((lower.maximum(below)[None], upper.minimum(above)[None]))
+        lower, upper = _summed(plain)
+        return lower[0], upper[0]
 
     def slack(self, magnitude: Tensor) -> Tensor:
         """How far rounding may put a log density of this size above its bound."""
@@ -200,6 +219,10 @@ class Target:
         if isinstance(low, Tensor) or isinstance(high, Tensor):
             return draws.clamp_min_(low).clamp_max_(high)
         return draws.clamp_(low, high)
+
+
+def _summed(pairs: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+    return sum_factors([p[0] for p in pairs])[None], sum_factors([p[1] for p in pairs])[None]
 
 
 def sum_factors(parts: Iterator[Tensor] | list[Tensor]) -> Tensor:

@@ -1,0 +1,28 @@
+"""Prints the tables of docs/performance.md."""
+
+import argparse
+
+import torch
+
+from benchmarks import chains, memory, products, scaling, truncation
+
+TABLES = {
+    "products": products.speed,
+    "truncation": truncation.speed,
+    "chains": chains.speed,
+    "gradients": products.gradients,
+    "scaling": scaling.speed,
+    "memory": memory.usage,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("tables", nargs="*", help=f"some of: {', '.join(TABLES)}")
+    parser.add_argument("--device", default="cpu", help="for the tables of speed")
+    arguments = parser.parse_args()
+    torch.set_num_threads(1)
+    if arguments.device != "cpu":
+        torch.set_default_device(arguments.device)
+    for name in arguments.tables or TABLES:
+        torch.manual_seed(0)
+        TABLES[name]()

@@ -1,0 +1,71 @@
+"""Peak resident memory, each case in a process of its own."""
+
+import multiprocessing
+import resource
+import sys
+
+import torch
+
+import torch_rs as rs
+from benchmarks.harness import heading, row, verdict
+from benchmarks.products import cauchys, fits_cauchys, fits_pairs, pair, pair_parameters, pairs
+
+
+def many_draws():
+    draws = rs.Product(pair()).sample((10**8,))
+    return lambda: fits_pairs(4, 4, 4, 2.9)(draws[-(10**6) :])
+
+
+def hard_targets():
+    locations = 10 * torch.rand(10**6, 6)
+    draws = cauchys(locations).sample()
+    return lambda: fits_cauchys(locations)(draws)
+
+
+def backward(parameters, shape):
+    draws = rs.Product(pairs(*(p.requires_grad_() for p in parameters))).rsample(shape)
+    draws.sum().backward()
+    return lambda: fits_pairs(*parameters)(draws)
+
+
+def backward_targets():
+    return backward(pair_parameters(10**6), ())
+
+
+def backward_draws():
+    return backward([torch.tensor(value) for value in (4.0, 4.0, 4.0, 2.9)], (10**6,))
+
+
+def large_grid():
+    spins = rs.Fill(rs.Ising.grid(256, 256, 0.3, periodic=True)).sample()
+    return lambda: torch.testing.assert_close(
+        (spins * spins.roll(1, 0)).mean().item(), 0.3522, rtol=0, atol=0.03
+    )
+
+
+def peak():
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
+
+
+def measure(case):
+    torch.set_num_threads(1)
+    before, check = peak(), case()
+    after = peak()
+    check()
+    return before, after
+
+
+def usage():
+    heading("Memory", "work", "peak of the process, MB", "above the imports, MB", "goal")
+    for name, case, whole, added in (
+        ("1e8 draws, 400 MB of output", many_draws, None, 700),
+        ("1e6 targets of six Cauchy factors", hard_targets, 2000, None),
+        ("`rsample` and backward, 1e6 targets", backward_targets, 2000, None),
+        ("`rsample` and backward, 1e6 draws", backward_draws, 2000, None),
+        ("one draw of the 256×256 torus at 0.3", large_grid, 1000, None),
+    ):
+        with multiprocessing.get_context("forkserver").Pool(1) as pool:
+            before, after = pool.apply(measure, (case,))
+        goal = verdict(after, most=whole) or verdict(after - before, most=added)
+        row(name, f"{after:,.0f}", f"{after - before:,.0f}", goal)

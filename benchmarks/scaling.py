@@ -1,0 +1,38 @@
+"""What ten times the draws, the targets or the factors cost."""
+
+import torch
+
+import torch_rs as rs
+from benchmarks.harness import Contender, duration, heading, race, row, verdict
+from benchmarks.products import cauchys, fits_cauchys, fits_pairs, pair, pair_parameters, pairs
+
+
+def draws(count):
+    return Contender("", lambda: rs.Product(pair()).sample((count,)), fits_pairs(4, 4, 4, 2.9))
+
+
+def targets(count):
+    parameters = pair_parameters(count)
+    return Contender("", lambda: rs.Product(pairs(*parameters)).sample(), fits_pairs(*parameters))
+
+
+def hard_targets(count):
+    locations = 10 * torch.rand(count, 6)
+    return Contender("", lambda: cauchys(locations).sample(), fits_cauchys(locations))
+
+
+def factors(count):
+    locations = 10 * torch.rand(count)
+    return Contender("", lambda: cauchys(locations).sample((10**5,)), fits_cauchys(locations))
+
+
+def speed():
+    heading("Ten times the work", "work", "from", "to", "ratio", "goal")
+    for name, make, size in (
+        ("1e6 to 1e7 draws", draws, 10**6),
+        ("1e5 to 1e6 targets", targets, 10**5),
+        ("1e4 to 1e5 targets of six Cauchy factors", hard_targets, 10**4),
+        ("100 to 1,000 Cauchy factors, 1e5 draws", factors, 100),
+    ):
+        small, large = race(make(size), make(10 * size))
+        row(name, duration(small), duration(large), f"{large / small:.1f}", verdict(large / small, most=13))
