@@ -35,9 +35,21 @@ def speed():
     small, large, million = race(grid(16, 1000), grid(32, 200), floor(10**6))
     few, many, unit = race(weights(10**6), weights(10**7), floor(10**6))
     for work, seconds, base, name, goal in (
-        ("a draw of the 16×16 torus at 0.3, of 1,000", small, million * 256e-6, "256 uniforms", 150),
+        (
+            "a draw of the 16×16 torus at 0.3, of 1,000",
+            small,
+            million * 256e-6,
+            "256 uniforms",
+            150,
+        ),
         ("a draw of the 32×32 torus at 0.3, of 200", large, small, "the row above", 7),
         ("weights for 1e6 proposals", few, unit, "1e6 uniforms", 250),
         ("weights for 1e7 proposals", many, few, "the row above", 15),
     ):
-        row(work, duration(seconds), f"{seconds / base:.1f}", name, verdict(seconds / base, most=goal))
+        row(
+            work,
+            duration(seconds),
+            f"{seconds / base:.1f}",
+            name,
+            verdict(seconds / base, most=goal),
+        )

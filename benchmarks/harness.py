@@ -71,7 +71,9 @@ def grid_cdf(log_density: Callable[[np.ndarray], np.ndarray], grid: np.ndarray) 
     mass = np.vstack([0 * mass[:1], mass / mass[-1]])
     if mass.shape[1] == 1:
         return lambda x: np.interp(x, grid, mass[:, 0])
-    return lambda x: np.array([np.interp(v, grid, column) for v, column in zip(x, mass.T, strict=False)])
+    return lambda x: np.array(
+        [np.interp(v, grid, column) for v, column in zip(x, mass.T, strict=False)]
+    )
 
 
 def duration(seconds: float) -> str:
@@ -93,12 +95,20 @@ def verdict(value: float, least: float | None = None, most: float | None = None)
     return "" if most is None else f"≤ {most:.3g}: {'met' if value <= most else '**missed**'}"
 
 
-def compare(work: str, ours: Contender, numbers: int, *peers: tuple[Contender, float | None]) -> None:
+def compare(
+    work: str, ours: Contender, numbers: int, *peers: tuple[Contender, float | None]
+) -> None:
     """One row for each peer, the fastest first. Each comes with the speed-up that we aim for."""
     own, least, *theirs = race(ours, floor(numbers), *(peer for peer, _ in peers))
     first = [work, duration(own), f"{own / least:,.1f}"]
     for seconds, (peer, goal) in sorted(zip(theirs, peers, strict=True), key=lambda pair: pair[0]):
-        row(*first, peer.name, duration(seconds), f"{seconds / own:,.2f}", verdict(seconds / own, goal))
+        row(
+            *first,
+            peer.name,
+            duration(seconds),
+            f"{seconds / own:,.2f}",
+            verdict(seconds / own, goal),
+        )
         first = [""] * 3
 
 

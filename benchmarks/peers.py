@@ -46,7 +46,13 @@ def rejector(gamma, inverse):
     first = peaks[0] > peaks[1]
     if first.numel() == 1:
         proposal, other, peak = (gamma, inverse, peaks[1]) if first else (inverse, gamma, peaks[0])
-        return Rejector(proposal.rsample, lambda x: other.log_prob(x) - peak, 0.0, batch_shape=first.shape, event_shape=())
+        return Rejector(
+            proposal.rsample,
+            lambda x: other.log_prob(x) - peak,
+            0.0,
+            batch_shape=first.shape,
+            event_shape=(),
+        )
     shape = torch.where(first, gamma.concentration, inverse.concentration)
     either = Gamma(shape, torch.where(first, gamma.rate, inverse.rate))
 

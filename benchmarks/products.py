@@ -7,7 +7,17 @@ from torch.distributions import Cauchy, Gamma, InverseGamma
 import torch_rs as rs
 from benchmarks import peers
 from benchmarks.harness import (
-    COMPARISON, Contender, as_array, compare, duration, fits, grid_cdf, heading, race, row, verdict,
+    COMPARISON,
+    Contender,
+    as_array,
+    compare,
+    duration,
+    fits,
+    grid_cdf,
+    heading,
+    race,
+    row,
+    verdict,
 )
 
 CHECKED = 2000  # targets of a batch whose draws are held against their own cdf
@@ -47,7 +57,9 @@ def fits_cauchys(locations):
 
 def one_target():
     count, check = 10**6, fits_pairs(4, 4, 4, 2.9)
-    optional = [(Contender("sbi `rejection_sample`", lambda: peers.sbi_rejection(count), check), None)]
+    optional = [
+        (Contender("sbi `rejection_sample`", lambda: peers.sbi_rejection(count), check), None)
+    ]
     compare(
         "1e6 draws of Gamma(4, 4)·InverseGamma(4, 2.9)",
         Contender("ours", lambda: rs.Product(pair()).sample((count,)), check),
@@ -65,7 +77,12 @@ def many_targets():
         "1e5 such targets, one draw each",
         Contender("ours", lambda: rs.Product(pairs(*parameters)).sample(), check),
         10**5,
-        (Contender("Pyro `Rejector`", lambda: peers.rejector(*pairs(*parameters)).sample(), check), 100),
+        (
+            Contender(
+                "Pyro `Rejector`", lambda: peers.rejector(*pairs(*parameters)).sample(), check
+            ),
+            100,
+        ),
     )
 
 
@@ -73,7 +90,9 @@ def six_cauchys():
     count, check = 10**6, fits_cauchys(SIX)
     compare(
         "1e6 draws of six Cauchy factors",
-        Contender("ours", lambda: rs.Product([Cauchy(m, 1.0) for m in SIX]).sample((count,)), check),
+        Contender(
+            "ours", lambda: rs.Product([Cauchy(m, 1.0) for m in SIX]).sample((count,)), check
+        ),
         count,
         (Contender("SciPy PINV", lambda: peers.inverse_polynomial(SIX, count), check), 2.5),
     )
@@ -127,7 +146,12 @@ def gradients():
 
     plain = Contender("sample", lambda: rs.Product(pairs(*parameters)).sample(), check)
     slow, fast = race(Contender("rsample", pathwise, check), plain)
-    row("1e5 targets, `rsample` and backward", duration(slow), f"{slow / fast:.1f}", verdict(slow / fast, most=20))
+    row(
+        "1e5 targets, `rsample` and backward",
+        duration(slow),
+        f"{slow / fast:.1f}",
+        verdict(slow / fast, most=20),
+    )
 
     scalars = [torch.tensor(value, requires_grad=True) for value in (4.0, 4.0, 4.0, 2.9)]
 
@@ -141,5 +165,9 @@ def gradients():
         return torch.stack(draws)
 
     check = fits_pairs(*scalars)
-    slow, fast = race(*(Contender("", lambda w=w: steps(w), check, 4 / CALLS) for w in (True, False)))
-    row("build one product, draw, `log_prob` and backward", duration(slow), f"{slow / fast:.1f}", "")
+    slow, fast = race(
+        *(Contender("", lambda w=w: steps(w), check, 4 / CALLS) for w in (True, False))
+    )
+    row(
+        "build one product, draw, `log_prob` and backward", duration(slow), f"{slow / fast:.1f}", ""
+    )

@@ -35,4 +35,10 @@ def speed():
         ("100 to 1,000 Cauchy factors, 1e5 draws", factors, 100),
     ):
         small, large = race(make(size), make(10 * size))
-        row(name, duration(small), duration(large), f"{large / small:.1f}", verdict(large / small, most=13))
+        row(
+            name,
+            duration(small),
+            duration(large),
+            f"{large / small:.1f}",
+            verdict(large / small, most=13),
+        )

@@ -29,4 +29,6 @@ def speed():
         check = fits(lambda x: special.gammaincc(a, x) / tail)
         return Contender(name, lambda: rs.Truncated(Gamma(shapes, 1.0), low).sample(), check)
 
-    compare("1e5 gammas, 20 sd out", above("ours", 20), 10**5, (above("ours, at the means", 0), 0.2))
+    compare(
+        "1e5 gammas, 20 sd out", above("ours", 20), 10**5, (above("ours, at the means", 0), 0.2)
+    )

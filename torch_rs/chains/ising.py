@@ -124,8 +124,9 @@ class Ising(Chain):
         self._kept: tuple[Snapshot, Graph, bool] | None = None
         self._colouring: Colouring | None = None
         self._annealed: tuple[Graph, tuple[Tensor, Tensor]] | None = None
-        with naming(self.batch_shape):
-            self._current()
+        if self.batch_shape.numel():
+            with naming(self.batch_shape):
+                self._current()
 
     def _read(self, read: Reader, all_pairs: bool = False) -> Graph:
         read.owner, couplings, sites = "Ising", self._couplings, self._event_shape
@@ -229,7 +230,7 @@ class Ising(Chain):
 
     def __repr__(self) -> str:
         sites = " × ".join(map(str, self._event_shape))
-        return f"Ising({sites} spins, {self._current()[0].pairs.shape[1]} bonds)"
+        return f"Ising({sites} spins)"
 
 
 def _as_tensor(value: Any, other: object) -> Tensor:

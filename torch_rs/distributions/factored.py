@@ -1,8 +1,7 @@
 """What `Product` and `Truncated` share: a density that is a product of families on an interval."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, Unpack
 
 import torch
@@ -12,50 +11,17 @@ from torch.distributions import constraints
 from torch_rs.distributions.entry import entry
 from torch_rs.distributions.layout import Layout
 from torch_rs.distributions.sampler import Finish, Options, Sampler
+from torch_rs.distributions.setup import Setup
 from torch_rs.distributions.support import support_of_target
 from torch_rs.engine.device import WORK, chunk_size, spans
 from torch_rs.engine.random import Generator
 from torch_rs.engine.stage import Stage
-from torch_rs.envelopes.factor import FactorStage, Peaks
-from torch_rs.envelopes.plan import Plan, is_whole_family
+from torch_rs.envelopes.plan import is_whole_family
 from torch_rs.estimators.deferred import deferred, needs_grad
 from torch_rs.estimators.integrals import Integrals
-from torch_rs.estimators.monte_carlo import log_acceptance
 from torch_rs.families.assemble import Leaf, Window, assemble
-from torch_rs.families.reader import Snapshot
-from torch_rs.families.reduce import Reduction, reduce, stack
+from torch_rs.families.reduce import Reduction, by_coordinate, is_separable, reduce
 from torch_rs.families.target import Target
-
-
-class Setup:
-    """All that follows from one set of parameter values. It holds no graph."""
-
-    def __init__(self, target: Target, snapshot: Snapshot, reducing: bool) -> None:
-        self.target, self.snapshot, self.reducing = target, snapshot, reducing
-
-    @cached_property
-    def reduction(self) -> Reduction:
-        return reduce(self.target)
-
-    @cached_property
-    def plan(self) -> Plan:
-        if self.reducing:
-            return Plan(self.reduction.target)
-        return Plan(replace(self.target, terms=stack(self.target.terms)[0]))
-
-    @cached_property
-    def integrals(self) -> Integrals:
-        return Integrals(self.reduction.target)
-
-    @cached_property
-    def estimate(self) -> tuple[Tensor, Tensor]:
-        """The log normaliser of a multivariate product by theorem 2, and its standard error."""
-        reduced = self.reduction.target
-        peaks = Peaks(reduced)
-        peaks.require_usable()
-        log_rate, error = log_acceptance(FactorStage(peaks), reduced.size, reduced.device)
-        scale = self.reduction.log_constant() - reduced.log_constant()
-        return log_rate + peaks.log_bound() + scale, error
 
 
 class Factored(Sampler):
@@ -75,7 +41,7 @@ class Factored(Sampler):
         target = self._setup().target
         self._dtype, self._device = target.dtype, target.device
         if not target.discrete:
-            self.has_rsample = not self._event_shape or self._draws_from_family()
+            self.has_rsample = is_separable(target) or self._draws_from_family()
 
     def _setup(self) -> Setup:
         mode = torch.is_inference_mode_enabled()
@@ -110,12 +76,13 @@ class Factored(Sampler):
         return self._method(setup, count, recording), setup.target.confine
 
     def _method(self, setup: Setup, count: int, recording: bool) -> Stage:
-        return setup.plan.auto(count, recording)
+        return setup.auto(count, recording)
 
     @entry
     def rsample(self, sample_shape: Sequence[int] = (), *, generator: Generator = None) -> Tensor:
         """Like `sample`, with unbiased pathwise gradients to the parameters and the bounds."""
-        if self._setup().target.discrete or (self._event_shape and not self._draws_from_family()):
+        target = self._setup().target
+        if target.discrete or not (is_separable(target) or self._draws_from_family()):
             return super().rsample(sample_shape)
         layout = Layout(self._core, (*sample_shape, *self._batch_shape))
         setup, reduction = self._reduction()
@@ -127,7 +94,8 @@ class Factored(Sampler):
             rounded = setup.target.confine(x.detach().to(self._dtype, copy=True))
             return layout.unfold(rounded + (x - x.detach()).to(self._dtype))
         x = self._draw(layout, generator).values.to(WORK)
-        return layout.unfold(setup.integrals.reparameterized(live, x).to(self._dtype))
+        moving = setup.integrals.reparameterized(by_coordinate(live), x.flatten(1))
+        return layout.unfold(moving.view(x.shape).to(self._dtype))
 
     def _log_offset(self) -> Tensor | float:
         """What the factors' own normalisers add to the product of the leaves."""
@@ -160,8 +128,8 @@ class Factored(Sampler):
         live = reduction.target
         if is_whole_family(live):
             return -live.log_constant()
-        if not self._event_shape:
-            return setup.integrals.log_integral(live)
+        if is_separable(live):
+            return setup.integrals.log_integral(by_coordinate(live)).view(live.size, -1).sum(1)
         offset = self._log_offset()
         value, error = setup.estimate
         constant = reduction.log_constant() + offset
@@ -184,12 +152,12 @@ class Factored(Sampler):
         return [edge for edge in edges if isinstance(edge, Tensor)]
 
     def _integrals(self, name: str) -> tuple[Integrals, Target]:
-        if self._event_shape:
+        setup, reduction = self._reduction()
+        if not is_separable(reduction.target) or (self._event_shape and "cdf" in name):
             raise NotImplementedError(
                 f"{name} needs a univariate target. Use run(...).expectation."
             )
-        setup, reduction = self._reduction()
-        return setup.integrals, reduction.target
+        return setup.integrals, by_coordinate(reduction.target)
 
     def _moment(self, name: str) -> Tensor:
         def compute() -> Tensor:
@@ -198,7 +166,7 @@ class Factored(Sampler):
             if moments is not None:
                 return moments[name == "variance"][0, 0]
             integrals, live = self._integrals(name)
-            return getattr(integrals, name)(live)
+            return getattr(integrals, name)(live).view(-1, *self._event_shape)
 
         return self._per_element(compute, self._event_shape)
 

@@ -11,9 +11,10 @@ from torch.distributions import Distribution
 
 from torch_rs.distributions.entry import entry
 from torch_rs.distributions.factor import Factor, as_parameter, describe
-from torch_rs.distributions.factored import Factored, Setup
+from torch_rs.distributions.factored import Factored
 from torch_rs.distributions.layout import broadcast
 from torch_rs.distributions.sampler import Options
+from torch_rs.distributions.setup import Setup
 from torch_rs.distributions.truncated import Truncated
 from torch_rs.engine.device import WORK
 from torch_rs.engine.stage import Stage
@@ -122,7 +123,7 @@ class Product(Factored):
             >>> data = torch.tensor([-0.3, 0.1, 0.2, 40.0])
             >>> posterior = rs.Product([Normal(0.0, 10.0), rs.Product.over(Cauchy(data, 1.0))])
             >>> posterior.icdf(torch.tensor(0.5)).round(decimals=2)
-            tensor(0.0300)
+            tensor(0.0200)
         """
         shape = distribution.batch_shape
         if not -len(shape) <= dim < len(shape):
@@ -176,7 +177,7 @@ class Product(Factored):
                 "a product needs at least one factor, and this one is along an empty dimension."
             )
         if self._strategy == "auto":
-            return setup.plan.auto(count, recording)
+            return setup.auto(count, recording)
         if self._strategy == "strips":
             return setup.plan.strips(count, recording)
         if self._mixture_weights is None and not self._windows:

@@ -165,7 +165,15 @@ class Sampler(TorchDistribution):
         lengths = record.lengths.view(batch)
         rate = (count / lengths.clamp(min=1).to(WORK)).to(real)
         return Run(
-            samples, proposals, prob, accepted, weights, lengths, rate, self._scorer(samples)
+            samples,
+            proposals,
+            prob,
+            accepted,
+            weights,
+            lengths,
+            rate,
+            record.rounds(),
+            self._scorer(samples),
         )
 
     def _draw(

@@ -4,7 +4,7 @@ import math
 import sys
 import time
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from torch_rs.errors import BudgetError, Fault
@@ -77,6 +77,14 @@ class Watch:
 
 
 _active: ContextVar[Watch | None] = ContextVar("watch", default=None)
+
+
+def inner_watch(total: int) -> Watch:
+    """For a loop inside the current call, whose limits it shares, but not its progress bar."""
+    outer = _active.get()
+    watch = Watch(replace(outer.limits if outer else Limits(), progress=False), total)
+    watch._start = outer._start if outer else watch._start
+    return watch
 
 
 def poll() -> None:

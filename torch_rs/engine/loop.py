@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_rs.engine.device import chunk_size, spans
-from torch_rs.engine.limits import Watch
+from torch_rs.engine.device import WORK, chunk_size, spans
+from torch_rs.engine.limits import Watch, inner_watch
 from torch_rs.engine.random import Generator
 from torch_rs.engine.record import Record
 from torch_rs.engine.segments import pick
@@ -132,3 +132,17 @@ class Loop:
             accepted[rows, columns] = flat.accepted[0]
             log_accept[rows, columns] = flat.log_probability()[0]
         return Proposals(values, log_accept, accepted)
+
+
+def draws_for(
+    stage: Stage,
+    count: int,
+    size: int,
+    sources: Tensor | None,
+    device: torch.device,
+    generator: Generator,
+) -> Tensor:
+    """`(count, size)` exact numbers, for a stage that builds its own proposals from them."""
+    slots = Slots(count, size, torch.Size(), WORK, device)
+    Loop(slots, inner_watch(slots.missing), generator, None, sources).run(stage)
+    return slots.values

@@ -35,7 +35,9 @@ def random_bits(
     return words.random_(-(2**63), None, generator=generator).view(dtype)[:count]
 
 
-def sparse_positions(total: int, share: float, device: torch.device, generator: Generator) -> Tensor:
+def sparse_positions(
+    total: int, share: float, device: torch.device, generator: Generator
+) -> Tensor:
     """Each of `range(total)` with probability `share`, at a cost that follows their number."""
     count, last, parts = int(total * share + 5 * math.sqrt(total * share) + 5), -1.0, []
     while last < total:

@@ -16,6 +16,7 @@ _COPIES = 4  # the pieces, the assembled record, and the scratch space of the we
 class Piece:
     """One chunk of proposals. Entries past an element's last needed draw are not `used`."""
 
+    round: int
     elements: Tensor  # (m,)
     start: Tensor  # (m,) proposals that each element had before
     values: Tensor  # (n, m, *event)
@@ -31,6 +32,7 @@ class Record:
     ) -> None:
         self.pieces: list[Piece] = []
         self.lengths = torch.zeros(size, dtype=torch.int64, device=device)
+        self.round = 0
         self.adaptive = False  # whether the stages depended on earlier acceptances
         self.dtype, self.event_shape = dtype, event_shape
         self._row_bytes = size * (event_shape.numel() * dtype.itemsize + 9) * _COPIES
@@ -49,7 +51,7 @@ class Record:
 
     def foresee(self, status: Status, adaptive: bool) -> None:
         """Check the room for the rest of the call, at an optimistic acceptance rate."""
-        self.adaptive |= adaptive
+        self.round, self.adaptive = status.round, self.adaptive or adaptive
         rate = (
             1.0 if self.adaptive else min(1.0, (2 * status.accepted + 10) / max(status.proposed, 1))
         )
@@ -77,8 +79,17 @@ class Record:
         completes = (total[-1] >= lacking) & (lacking > 0)
         values = proposals.values.to(self.dtype)
         self.pieces.append(
-            Piece(elements, start, values, prob * used, accepted & used, used, completes)
+            Piece(
+                self.round, elements, start, values, prob * used, accepted & used, used, completes
+            )
         )
+
+    def rounds(self) -> Tensor:
+        """`(2, rounds)`: the proposals and the acceptances of each round."""
+        counts = self.lengths.new_zeros(2, self.round + 1)
+        for piece in self.pieces:
+            counts[:, piece.round] += torch.stack([piece.used.sum(), piece.accepted.sum()])
+        return counts
 
     def assemble(self, *fields: list[Tensor]) -> list[Tensor]:
         """Join fields, each one tensor a piece, into `(longest, size, ...)` padded with zeros."""

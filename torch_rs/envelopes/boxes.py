@@ -11,11 +11,9 @@ import torch
 from torch import Tensor
 
 from torch_rs.engine.device import WORK, chunk_size, spans
-from torch_rs.engine.limits import Limits, Watch
-from torch_rs.engine.loop import Loop
+from torch_rs.engine.loop import draws_for
 from torch_rs.engine.random import Generator, random_bits, sparse_positions, uniform
 from torch_rs.engine.segments import expand_counts, pick, segment_sum
-from torch_rs.engine.slots import Slots
 from torch_rs.engine.stage import Proposals, Stage, decide
 from torch_rs.envelopes.strips import Strips, StripsStage
 from torch_rs.families.target import Target
@@ -35,9 +33,7 @@ class Boxes(Stage):
         self.target, self.bits, boxes = target, bits, 1 << bits
         self.cost = target.cost / 16  # large chunks share the slow path's overhead
         # Each cell loses half a box to rounding, which balances the gap below the hat.
-        self.strips = strips = Strips(
-            target, 3 / math.sqrt(boxes), enough=target.size * boxes // 8
-        )
+        self.strips = strips = Strips(target, 3 / math.sqrt(boxes), enough=target.size * boxes // 8)
         self.plain, owner = copy.copy(strips), strips.cells.owner
         box_area, per_cell = _apportion(strips.squeeze, owner, target.size, boxes)
         strips.floor = per_cell * pick(box_area, owner)
@@ -90,13 +86,13 @@ class Boxes(Stage):
         ]
         if not len(rejected):
             return proposals.values[0]
-        single = self.target.size == 1
-        shape = (len(rejected), 1) if single else (1, len(rejected))
-        slots = Slots(*shape, torch.Size(), WORK, self.target.device)
-        loop = Loop(slots, Watch(Limits(progress=False), slots.missing), generator)
-        loop.sources = None if single else pick(owners, rejected)
-        loop.run(StripsStage(self.target, 1e4, lambda _: self.plain))
-        return proposals.values[0].index_copy_(0, rejected, slots.values.view(-1))
+        stage = StripsStage(self.target, 1e4, lambda _: self.plain)
+        if self.target.size == 1:
+            again = draws_for(stage, len(rejected), 1, None, owners.device, generator)
+        else:
+            sources = pick(owners, rejected)
+            again = draws_for(stage, 1, len(rejected), sources, owners.device, generator)
+        return proposals.values[0].index_copy_(0, rejected, again.view(-1))
 
 
 def _apportion(areas: Tensor, owner: Tensor, size: int, boxes: int) -> tuple[Tensor, Tensor]:

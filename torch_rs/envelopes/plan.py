@@ -24,9 +24,11 @@ def is_whole_family(target: Target) -> bool:
 
 
 class Plan:
+    """What it keeps saves time and never changes a choice, so that a seed repeats a call."""
+
     def __init__(self, target: Target) -> None:
         self.target = target
-        self._strips: tuple[float, Strips] | None = None
+        self._strips: dict[float, Strips] = {}  # by looseness
         self._boxes: Boxes | None = None
         self._strips_failed = False
 
@@ -48,7 +50,7 @@ class Plan:
         # Truncation costs the same wherever the bounds are, which only a hat achieves.
         if target.window is not None or not self.peaks.usable.all():
             return self.strips(count, recording)
-        if self._strips is not None or self._pays(count * target.size, target.size):
+        if self._pays(count * target.size, target.size):
             return self._try_strips(count, recording) or FactorStage(self.peaks)
         return FactorStage(self.peaks, self._after_factor)
 
@@ -60,7 +62,7 @@ class Plan:
         target = self.target
         if count >= _BOXES_FROM and not recording and target.size << 9 <= _MAX_BOXES:
             bits = min(box_bits(int(count)), (_MAX_BOXES // target.size).bit_length() - 1)
-            if self._boxes is None or self._boxes.bits < bits:
+            if self._boxes is None or self._boxes.bits != bits:
                 self._boxes = Boxes(target, bits)
             if self._boxes.most_slow < 0.5:
                 return self._boxes
@@ -71,9 +73,9 @@ class Plan:
         return stage
 
     def _kept_strips(self, looseness: float) -> Strips:
-        if self._strips is None or self._strips[0] > 2 * looseness:
-            self._strips = looseness, Strips(self.target, looseness)
-        return self._strips[1]
+        if looseness not in self._strips:
+            self._strips[looseness] = Strips(self.target, looseness)
+        return self._strips[looseness]
 
     def _pays(self, proposals: float, elements: int) -> bool:
         return (

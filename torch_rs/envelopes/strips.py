@@ -38,6 +38,8 @@ class Strips:
         mesher = Mesher(target)
         offsets = _MANY_OFFSETS if target.size * target.cost <= 16 else _FEW_OFFSETS
         self.cells = cells = mesher.refine(mesher.start(offsets), looseness, enough)
+        if not target.explicit:
+            _require_promises(target.take(cells.owner), cells.left[None])
         self.width = cells.right - cells.left
         self.log_area = segment_logsumexp(cells.log_hat(), cells.owner, target.size)
         log_area = pick(self.log_area, cells.owner)
@@ -102,9 +104,18 @@ class Strips:
         return x, log_accept
 
 
+def _require_promises(target: Target, x: Tensor) -> None:
+    """A close hat hides a wrong mode from the proposals, so we look for higher points here."""
+    for term in target.terms:
+        if not term.explicit:
+            peak = term.log_peak()
+            kept = (term.log_kernel(x) <= peak + target.slack(peak)).all(0)[0]
+            target.require(kept, "has a factor above its promised peak", _REMEDY, BoundError)
+
+
 def looseness_for(count: float) -> float:
     """Setup grows as 1 / looseness, and the wasted proposals as `count` times looseness."""
-    return min(6.0, max(0.01, 6 / math.sqrt(count)))
+    return 6 / 2 ** min(9, max(0, round(math.log2(count) / 2)))
 
 
 class StripsStage(Stage):

@@ -49,7 +49,9 @@ class Masses:
 class Quadrature:
     """A partition that resolves `target`, for integrals of it and of its differentiable twins."""
 
-    def __init__(self, target: Target, accuracy: Accuracy, moving: bool, strict: bool = True) -> None:
+    def __init__(
+        self, target: Target, accuracy: Accuracy, moving: bool, strict: bool = True
+    ) -> None:
         """Unless `strict`, a rim may be `infinite`, and is then left out of the total."""
         self.target, self._tolerance = target, accuracy.tolerance
         self._negligible = math.log(accuracy.negligible)

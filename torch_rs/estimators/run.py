@@ -36,6 +36,7 @@ class Run:
     weights: Tensor
     num_proposals: Tensor
     acceptance_rate: Tensor
+    _rounds: Tensor  # (2, rounds): the proposals and the acceptances, over the batch
     # The unnormalised log density of `samples` on a fresh graph. It is not pickled.
     _score: Callable[[], Tensor] | None = field(default=None, compare=False)
 

@@ -10,6 +10,7 @@ import torch.distributions as td
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from torch_rs.errors import require
 from torch_rs.families import composite, continuous, discrete, invertible, multivariate
 from torch_rs.families.family import Family, safe_log
 from torch_rs.families.reader import Reader, unexpanded
@@ -156,6 +157,9 @@ def _transformed(d: Any, read: Reader) -> Family | None:
                 else read(like.new_full((), value), name, typed=False)
                 for name, value in (("loc", step.loc), ("scale", step.scale))
             )
+        if read.check:
+            ok = (scale != 0).transpose(0, 2).flatten(1).all(1)
+            require(ok, "has an AffineTransform with scale = 0", "It must be invertible.")
         if family.discrete and not ((scale.abs() == 1) & (loc == loc.floor())).all():
             raise ValueError(
                 "an affine image of a discrete distribution must stay on the integers: "

@@ -165,3 +165,27 @@ def _tabulate(target: Target) -> Reduction:
     target.require(logits.amax(-1) > -torch.inf, "has factors with no common support", remedy)
     table = replace(target, terms=[Categorical(logits[None, None].contiguous())], window=None)
     return Reduction(table, target.log_constant)
+
+
+def is_separable(target: Target) -> bool:
+    """Whether the target is univariate, or has independent coordinates."""
+    return all(
+        not (term.base if isinstance(term, Independent) else term).event_dim
+        for term in target.terms
+    )
+
+
+def by_coordinate(target: Target) -> Target:
+    """A separable target as a univariate one, with an element for each coordinate."""
+    event, size = target.event_shape, target.size * target.event_shape.numel()
+    if not event:
+        return target
+
+    def flat(tensor: Tensor) -> Tensor:
+        rest = tensor.shape[3 + len(event) :]
+        return tensor.expand(-1, 1, target.size, *event, *rest).reshape(len(tensor), 1, size, *rest)
+
+    terms = [term.base for term in target.terms if isinstance(term, Independent)]
+    positions = torch.arange(size, device=target.device) // event.numel()
+    changed = replace(target, terms=terms, size=size, event_shape=torch.Size(), positions=positions)
+    return changed.map(flat)

@@ -1,0 +1,81 @@
+"""Goodness of fit against independent references. Each check has a false-alarm rate of 1e-4."""
+
+import numpy as np
+import torch
+from scipy import stats
+
+FALSE_ALARM = 1e-4
+DRAWS = 100_000  # enough to see a 2% error in location or scale
+
+
+def array(values):
+    if isinstance(values, torch.Tensor):
+        values = values.detach().cpu().double()
+    return np.asarray(values, dtype=np.float64)
+
+
+def double(values, grad=False):
+    return torch.tensor(values, dtype=torch.float64, requires_grad=grad)
+
+
+def assert_uniform(levels, alarm=FALSE_ALARM):
+    """Kolmogorov-Smirnov for the bulk, and counts in ever smaller bins for the tails."""
+    levels = array(levels).ravel()
+    assert stats.kstest(levels, "uniform").pvalue > alarm / 2
+    lower = [0, 0.001, 0.01, 0.05, 0.2]
+    edges = np.array([*lower, 0.5, *(1 - edge for edge in reversed(lower))])
+    bins = np.searchsorted(edges[1:-1], levels)
+    assert_counts(bins, np.diff(edges), alarm / 2)
+
+
+def assert_fits(draws, cdf):
+    assert_uniform(cdf(array(draws)))
+
+
+def assert_counts(draws, probs, alarm=FALSE_ALARM):
+    """A chi-square test of draws from `range(len(probs))`. Rare values are pooled."""
+    draws, probs = array(draws).ravel(), array(probs) / array(probs).sum()
+    assert (draws == draws.round()).all()
+    counts = np.bincount(draws.astype(int), minlength=len(probs))
+    assert len(counts) == len(probs)
+    assert not counts[probs == 0].any()
+    expected = probs * len(draws)
+    order = np.argsort(expected)
+    pooled = max((expected < 20).sum(), np.searchsorted(expected[order].cumsum(), 20) + 1)
+    starts = [0, *range(pooled, len(probs))]
+    if len(starts) > 1:
+        observed, expected = (np.add.reduceat(v[order], starts) for v in (counts, expected))
+        assert stats.chisquare(observed, expected).pvalue > alarm
+
+
+def assert_mean(values, expected):
+    """The mean along dimension 0, within its own standard error."""
+    values = array(values)
+    error = values.std(0, ddof=1) / np.sqrt(len(values))
+    limit = stats.t.isf(FALSE_ALARM / 2 / error.size, len(values) - 1) * error + 1e-6
+    assert (np.abs(values.mean(0) - array(expected)) <= limit).all(), (values.mean(0), error)
+
+
+def assert_close(actual, expected, rtol=1e-5, atol=1e-6):
+    np.testing.assert_allclose(array(actual), array(expected), rtol=rtol, atol=atol)
+
+
+def grid_cdf(log_density, grid):
+    """The cdf by the trapezoid rule."""
+    logs = log_density(grid)
+    density = np.exp(logs - logs.max())
+    mass = np.concatenate([[0], np.cumsum((density[1:] + density[:-1]) * np.diff(grid))])
+    return lambda x: np.interp(x, grid, mass / mass[-1])
+
+
+def spin_law(couplings, fields):
+    """The probabilities of all states by enumeration, in the order of `spin_codes`."""
+    couplings, sites = array(couplings), len(couplings)
+    spins = 2.0 * (np.arange(2**sites)[:, None] >> np.arange(sites) & 1) - 1
+    energy = np.einsum("si,ij,sj->s", spins, np.triu(couplings, 1), spins) + spins @ array(fields)
+    return np.exp(energy - energy.max()) / np.exp(energy - energy.max()).sum()
+
+
+def spin_codes(spins):
+    bits = array(spins).reshape(len(spins), -1) > 0
+    return bits @ 2 ** np.arange(bits.shape[1])

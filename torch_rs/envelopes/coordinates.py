@@ -1,0 +1,31 @@
+"""Products of `Independent` factors, which are drawn one coordinate at a time."""
+
+import torch
+from torch import Tensor
+
+from torch_rs.engine.loop import draws_for
+from torch_rs.engine.random import Generator
+from torch_rs.engine.stage import Proposals, Stage
+from torch_rs.envelopes.plan import Plan
+from torch_rs.families.target import Target
+
+
+class Coordinates(Stage):
+    """`plan` is that of the target's coordinates. Joint rejection would cost their product."""
+
+    sure = True
+
+    def __init__(self, target: Target, plan: Plan, total: int) -> None:
+        """`total` is the number of draws of each element in the whole call."""
+        self.target, self.plan, self.total = target, plan, total
+        self.cost = target.event_shape.numel() / 16
+
+    def propose(self, elements: Tensor | None, count: int, generator: Generator) -> Proposals:
+        event, sources, size = self.target.event_shape, None, self.plan.target.size
+        if elements is not None:
+            within = torch.arange(event.numel(), device=elements.device)
+            sources = (elements[:, None] * event.numel() + within).flatten()
+            size = len(sources)
+        stage = self.plan.auto(self.total, recording=False)
+        values = draws_for(stage, count, size, sources, self.target.device, generator)
+        return Proposals(values.view(count, -1, *event))
