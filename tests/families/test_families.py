@@ -17,10 +17,20 @@ from tests.harness import assert_close, assert_counts, assert_fits, double, grid
 SHAPES = st.sampled_from([0.5, 1.0, 2.0]) | st.floats(0.3, 20)
 
 
+@pytest.fixture(autouse=True, scope="module")
+def _float64():
+    """Some of torch's families hold constants of the default dtype."""
+    torch.set_default_dtype(torch.float64)
+    yield
+    torch.set_default_dtype(torch.float32)
+
+
 def grid_for(name, distribution):
     if name in DISCRETE:
         return torch.arange(3000, dtype=torch.float64)
-    low, high = (float(edge) for edge in rs.Product([distribution]).icdf(double([0.0, 1.0])))
+    support = rs.Product([distribution]).support
+    low = float(getattr(support, "lower_bound", -math.inf))
+    high = float(getattr(support, "upper_bound", math.inf))
     line = torch.linspace(-30, 30, 120_001, dtype=torch.float64)
     if math.isfinite(high - low):
         return low + (high - low) * line.sigmoid()

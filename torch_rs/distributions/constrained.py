@@ -14,6 +14,7 @@ from torch_rs.distributions.layout import example_over
 from torch_rs.distributions.sampler import MOVED_SUPPORT, Finish, Options
 from torch_rs.distributions.truncated import Truncated
 from torch_rs.engine.device import WORK
+from torch_rs.engine.random import drawing_privately
 from torch_rs.engine.stage import Stage
 from torch_rs.envelopes.proposal import RegionStage
 from torch_rs.estimators.deferred import refusing
@@ -92,8 +93,17 @@ class Constrained(Called):
         point = self._region.point.view(self._core)
         return BatchedFunction(log_density, (), point, 0, "base.log_prob")
 
+    def _score(self, x: Tensor) -> Tensor:
+        try:
+            return self._log_density(x)
+        except (TypeError, NotImplementedError, KeyError):  # a flow without an inverse, say
+            with drawing_privately():
+                draws = [self._base.rsample()] if getattr(self._base, "has_rsample", False) else []
+            message = "a gradient for the base's parameters needs its log_prob at any point."
+            return refusing(x.new_zeros(x.shape[:2]), draws, message)
+
     def _has_gradient(self) -> bool:
-        value = self._log_density(self._region.point[None].to(WORK))
+        value = self._score(self._region.point[None].to(WORK))
         return value.requires_grad or bool(self._region.parameters())
 
     def _support_parameters(self) -> list[Tensor]:

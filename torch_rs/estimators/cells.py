@@ -156,7 +156,8 @@ class Mesher:
         if strict:
             remedy = "Its density grows too fast at an edge, or falls too slowly in a tail."
             target.require(~infinite.any(0), "is not integrable", remedy)
-            doubt = (log_mass - log_body).sigmoid() * (second_power / power - 1).abs()
+            bend = (second_power / power - 1).abs().nan_to_num(1.0, 1.0)
+            doubt = (log_mass - log_body).sigmoid() * bend
             cause = "has mass so close to an edge, or so far out, that float64 cannot resolve it"
             target.require((doubt < 1e-5).all(0), cause, "Work with the logarithm or the logit.")
             cause = "lies so far in a factor's tail that float64 cannot resolve its density"

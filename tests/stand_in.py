@@ -1,0 +1,157 @@
+"""Runs every sampler on a stand-in for a GPU. Registering it is for good, so this is a script.
+
+Its tensors report their own device and hold a CPU tensor. Mixing devices is an error, and so is
+moving a batch to the host.
+"""
+
+import warnings
+
+import torch
+from torch.distributions import Cauchy, Gamma, Independent, MultivariateNormal, Normal
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map
+from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
+
+import torch_rs as rs
+from tests import zoo
+
+_setup_privateuseone_for_python_backend("standin")
+DEVICE = torch.device("standin", 0)
+LARGEST_COPY = 40  # numbers; the graph of a small Ising model is coloured on the host
+
+
+class Remote(torch.Tensor):
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    def __new__(cls, held):
+        made = torch.Tensor._make_wrapper_subclass(
+            cls, held.shape, held.stride(), held.storage_offset(), dtype=held.dtype, device=DEVICE
+        )
+        made.held = held
+        return made
+
+    @classmethod
+    def __torch_dispatch__(cls, func, types, args=(), kwargs=None):
+        return dispatch(func, args, kwargs or {})
+
+
+def dispatch(func, args, kwargs):
+    tensors = [value for value in tree_leaves((args, kwargs)) if isinstance(value, torch.Tensor)]
+    remote = any(isinstance(tensor, Remote) for tensor in tensors)
+    if remote and any(not isinstance(tensor, Remote) and tensor.dim() for tensor in tensors):
+        raise RuntimeError(f"{func} mixes devices")
+    if kwargs.get("device") is not None:
+        leaves = remote and kwargs["device"].type == "cpu"
+        if leaves and tensors[0].numel() > LARGEST_COPY:
+            raise RuntimeError(f"{func} moves a batch to the host")
+        remote, kwargs = kwargs["device"].type != "cpu", {**kwargs, "device": torch.device("cpu")}
+    plain_args, plain_kwargs = tree_map(
+        lambda v: v.held if isinstance(v, Remote) else v, (args, kwargs)
+    )
+    result = func(*plain_args, **plain_kwargs)
+    if not remote:
+        return result
+    if func._schema.is_mutable:
+        written = kwargs.get("out", args[0])
+        if not isinstance(written, Remote):
+            raise RuntimeError(f"{func} mixes devices")
+        return written
+    return tree_map(lambda v: Remote(v) if isinstance(v, torch.Tensor) else v, result)
+
+
+class Operations(TorchDispatchMode):
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        return dispatch(func, args, kwargs or {})
+
+
+class Constructors(TorchFunctionMode):
+    """Data from Python reaches a device without an operation that the dispatcher would see."""
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        kwargs = dict(kwargs or {})
+        if func is torch.Tensor.new_tensor:
+            kwargs = {"dtype": args[0].dtype, "device": args[0].device, **kwargs}
+            func, args = torch.tensor, args[1:]
+        if func in (torch.tensor, torch.as_tensor) and not isinstance(args[0], torch.Tensor):
+            device = kwargs.pop("device", None)
+            return func(*args, **kwargs).to(device or "cpu")
+        if func is torch.Tensor.__setitem__ and isinstance(args[2], int | float):
+            args = (*args[:2], torch.tensor(args[2], dtype=args[0].dtype).to(args[0].device))
+        return func(*args, **kwargs)
+
+
+def others(theta):
+    eye = torch.eye(2, device=DEVICE)
+    mean = torch.stack([theta, theta], -1)
+    return [
+        rs.Product([Normal(0.0, 10.0), rs.Product.over(Cauchy(mean * eye[0] * 40, 1.0))]),
+        rs.Product(
+            [MultivariateNormal(mean, eye), MultivariateNormal(-mean, eye)], method="factor"
+        ),
+        rs.Product([Independent(Cauchy(mean, 1.0), 1), Independent(Normal(mean, 1.0), 1)]),
+        rs.Product(
+            [Normal(theta, 1.0), Cauchy(0.0, 1.0)], method="factor", mixture_weights=[0.5, 0.5]
+        ),
+        rs.Truncated(Gamma(theta.exp(), 1.0), 30.0),
+        rs.Rejection(
+            lambda x: zoo.log_bell(x, mean).sum(-1), MultivariateNormal(0 * eye[0], 4 * eye)
+        ),
+        rs.Constrained(Normal(theta, 1.0), zoo.is_positive),
+        rs.RatioOfUniforms(zoo.log_bell, box=(1.0, -3.0, 3.0), args=(theta,)),
+        rs.AcceptanceComplement.almost_flat(lambda x: (0.5 + x * theta / 10).log(), 0.7),
+        rs.Fill(rs.Ising.grid(3, 3, theta / 10, periodic=True)),
+        rs.Fill(rs.FiniteChain((theta[:, None, None] * eye.flip(0)).softmax(-1))),
+    ]
+
+
+def exercise(sampler, theta):
+    run = sampler.run(5)
+    outputs = [
+        sampler.sample((5000,)),
+        sampler.log_prob(run.samples),
+        run.expectation(lambda x: 1.0 * x),
+    ]
+    outputs.append(rs.rao_blackwell_weights(run.accept_prob.clamp(0.1, 0.9), 2))
+    if sampler.has_rsample:
+        outputs.append(sampler.rsample((3,)))
+    if isinstance(sampler, rs.Product | rs.Truncated) and not sampler.event_shape:
+        outputs += [sampler.mean, sampler.variance, sampler.icdf(sampler.cdf(run.samples) / 2)]
+    if isinstance(sampler, rs.Product):
+        outputs.append(sampler.diagnose().acceptance_rate)
+    gradient = torch.autograd.grad(
+        sum(output.sum() for output in outputs), theta, retain_graph=True
+    )[0]
+    assert all(output.device == DEVICE for output in (*outputs, gradient, run.weights)), sampler
+    assert gradient.isfinite().all(), sampler
+    return outputs[0].held
+
+
+def refuses(action, message):
+    try:
+        action()
+    except (RuntimeError, ValueError) as error:
+        return message in str(error)
+    return False
+
+
+if __name__ == "__main__":
+    warnings.filterwarnings("ignore", "the log normaliser")
+    torch.manual_seed(0)
+    torch.set_num_threads(1)
+    torch.autograd.set_multithreading_enabled(False)
+    values, found = torch.tensor([-0.5, 1.0]), {}
+    with Constructors(), Operations():
+        theta = values.to(DEVICE).requires_grad_()
+        assert refuses(lambda: theta + values, "mixes devices")
+        assert refuses(lambda: theta.repeat(99).cpu(), "to the host")
+        assert refuses(
+            lambda: rs.Product([Normal(theta, 1.0), Normal(values, 1.0)]), "different devices"
+        )
+        for name, make in zoo.ALL.items():
+            found[name] = exercise(make(theta), theta)
+        for sampler in others(theta):
+            exercise(sampler, theta)
+    for name, draws in found.items():
+        zoo.assert_law(name, values, draws)
+    print("all on the device")
