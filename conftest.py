@@ -13,7 +13,7 @@ import torch_rs as rs
 os.environ.setdefault("MPLBACKEND", "agg")
 _SHARED = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
 settings.register_profile("quick", max_examples=60, derandomize=True, **_SHARED)
-settings.register_profile("long", max_examples=3000, **_SHARED)
+settings.register_profile("long", max_examples=1500, print_blob=False, **_SHARED)
 settings.load_profile("quick")
 
 

@@ -338,6 +338,13 @@ def test_bad_input(factors, options, message):
         rs.Product(factors(), **options).sample()
 
 
+def test_a_pole_that_holds_nearly_all_the_mass():
+    tail = rs.Truncated(td.Beta(double(30.0), double(1e-4)), 0.5)
+    assert_close(tail.cdf(double(1 - 1e-6)), stats.beta.cdf(1 - 1e-6, 30, 1e-4), rtol=1e-4)
+    with pytest.raises(ValueError, match="cannot resolve"):
+        rs.Product([td.RelaxedBernoulli(T(1e-3), 0.9), Normal(0.0, 1.0)], method="strips").sample()
+
+
 def test_large_shapes_and_counts_in_float32():
     gamma = rs.Product([Gamma(1e5, 1.0), Cauchy(0.0, 1e9)])
     assert_fits(gamma.sample((DRAWS,)), stats.gamma(1e5).cdf)

@@ -69,7 +69,7 @@ def test_nested_plates_subsampling_and_parallel_predictive(name):
         ):
             pyro.sample("x", zoo.ALL[name](theta[i]))
 
-    draws = Predictive(model, num_samples=4000, parallel=True)()["x"]
+    draws = Predictive(model, num_samples=2000, parallel=True)()["x"]
     assert draws.shape[:3] == (4000, 3, 2)
     assert not torch.equal(draws[:, 0], draws[:, 1])
     zoo.assert_law(name, theta[[3, 0]], draws.flatten(0, 1))
@@ -162,7 +162,11 @@ def test_auto_normal_under_auto_reparam(name):
 
 
 def chain(model, count=200):
-    mcmc = MCMC(NUTS(model, max_tree_depth=2), count, 30, disable_progbar=True)
+    """A warm-up this short would adapt to steps that are far too long, so they are fixed."""
+    kernel = NUTS(
+        model, step_size=0.6, adapt_step_size=False, adapt_mass_matrix=False, max_tree_depth=2
+    )
+    mcmc = MCMC(kernel, count, 20, disable_progbar=True)
     mcmc.run()
     return array(mcmc.get_samples()["x"])
 

@@ -11,6 +11,7 @@ import torch_rs as rs
 from tests.families.catalogue import CONTINUOUS, DISCRETE, FAMILIES
 from tests.harness import array, assert_uniform
 from torch_rs.envelopes.strips import Strips
+from torch_rs.errors import naming
 
 MAGNITUDE = (
     st.sampled_from([1.0, 0.5, 2.0])
@@ -43,7 +44,7 @@ def build(factors, bounds):
 
 def reason_is_true(error, factors, bounds):
     """Check an error against the factors one at a time."""
-    message, alone = str(error), [rs.Product([factor]) for factor in factors]
+    message, alone = str(error), [rs.Product([factor], validate_args=False) for factor in factors]
     ends = [
         [getattr(s.support, side, end) for s in alone]
         for side, end in (("lower_bound", -math.inf), ("upper_bound", math.inf))
@@ -62,7 +63,13 @@ def reason_is_true(error, factors, bounds):
         ).any()
     if "not integrable" in message:
         return (poles >= 2).any()
-    return "float64 cannot resolve" in message
+    if "close to an edge" in message:
+        far = [s.unnormalized_log_prob(torch.tensor(1e100, dtype=torch.float64)) for s in alone]
+        return (poles >= 1).any() or (sum(far) > math.log(1e-110)).any()
+    sizes = torch.logspace(-12, 12, 2001, dtype=torch.float64)
+    x = torch.cat([-sizes, sizes])[:, None, None].clamp(torch.tensor(low), torch.tensor(high))
+    highest = sum(s.unnormalized_log_prob(x) for s in alone).amax(0)
+    return "far in a factor's tail" in message and (highest < -1e12).any()
 
 
 def has_hole(factors):
@@ -97,11 +104,12 @@ def test_draws_are_exact_or_refused_for_a_true_reason(target, count):
         draws = sampler.sample((count,))
         log_prob = sampler.log_prob(draws)
         assert_fit(sampler, draws)
+        with naming(sampler.batch_shape):
+            assert_envelope_holds(sampler)
     except ValueError as error:
         event(str(error).split(" has ")[-1].split(" is ")[-1][-60:])
         if not reason_is_true(error, factors, target[1]):
             raise
         return
     assert sampler.support.check(draws).all()
-    assert log_prob.isfinite().all()
-    assert_envelope_holds(sampler)
+    assert log_prob[draws.abs() < 1e140].isfinite().all()  # further out, squares overflow

@@ -56,15 +56,16 @@ class Called(Sampler):
     def _set_up(self, function: BatchedFunction, dtype: torch.dtype, options: Options) -> None:
         Sampler.__init__(self, function.batch_shape, function.event_shape, **options)
         self._dtype, self._device = dtype, function.device
+        self._real = function.result_dtype if function.result_dtype.is_floating_point else None
         self._integral, self._estimate = CalledIntegral(), Estimate()
 
     def _reach(self) -> Target:
         """A proposal that reaches all of the target, on a fresh graph."""
         raise NotImplementedError
 
-    def _family(self, distribution: Any) -> Target:
+    def _family(self, leaf: Leaf) -> Target:
         """A distribution over this sampler's batch, as its parameters are now."""
-        return assemble([Leaf(distribution)], [], self._core, device=self._device)[0]
+        return assemble([leaf], [], self._core, device=self._device)[0]
 
     def _flat(self, value: Tensor | float, name: str) -> Tensor:
         """A bound, which may be infinite, as `(size or 1,)`."""

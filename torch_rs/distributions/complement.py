@@ -21,6 +21,7 @@ from torch_rs.engine.stage import Stage
 from torch_rs.envelopes.proposal import ComplementStage
 from torch_rs.errors import BoundError, require
 from torch_rs.estimators.monte_carlo import with_score
+from torch_rs.families.assemble import Leaf
 from torch_rs.families.density import Density
 from torch_rs.families.family import larger, safe_log, smaller
 from torch_rs.families.target import Target
@@ -58,7 +59,7 @@ class AcceptanceComplement(Called):
         **options: Unpack[Options],
     ) -> None:
         self._recipe = None, (log_part, proposal, complement), dict(options)
-        self._proposal, self._complement = proposal, complement
+        self._proposal, self._complement = Leaf(proposal), Leaf(complement)
         other = example_over(complement)
         if complement.event_shape != proposal.event_shape:
             raise ValueError(
@@ -68,7 +69,7 @@ class AcceptanceComplement(Called):
         example = example_over(proposal, torch.empty(complement.batch_shape, device="meta"))
         example = example.to(torch.promote_types(example.dtype, other.dtype))
         super().__init__(log_part, (), None, example, proposal.event_shape, "log_part", **options)
-        if self._reach().discrete != self._family(complement).discrete:
+        if self._reach().discrete != self._family(self._complement).discrete:
             raise ValueError("proposal and complement must be both continuous or both discrete.")
 
     @classmethod
@@ -181,10 +182,9 @@ class AcceptanceComplement(Called):
         return support_of_target(self._both(), self._core)
 
     def _summary(self) -> str:
-        name = describe((self._whole or self._density).function)
-        return (
-            f"{name}, proposal={describe(self._proposal)}, complement={describe(self._complement)}"
-        )
+        function = (self._whole or self._density).function
+        parts = function, self._proposal.distribution, self._complement.distribution
+        return "{}, proposal={}, complement={}".format(*map(describe, parts))
 
 
 @torch.no_grad()

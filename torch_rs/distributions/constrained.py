@@ -18,7 +18,7 @@ from torch_rs.engine.random import drawing_privately
 from torch_rs.engine.stage import Stage
 from torch_rs.envelopes.proposal import RegionStage
 from torch_rs.estimators.deferred import refusing
-from torch_rs.families.assemble import Leaf, assemble
+from torch_rs.families.assemble import Leaf
 from torch_rs.families.constraints import edges_of
 from torch_rs.families.density import Condition, Region
 from torch_rs.families.function import BatchedFunction
@@ -48,17 +48,17 @@ class Constrained(Called):
     def __init__(self, base: Any, condition: Condition, **options: Unpack[Options]) -> None:
         self._recipe = None, (base, condition), dict(options)
         self._base, self._condition = base, condition
+        self._drawn, self._evaluated = Leaf(base, draws_only=True), Leaf(base)
         self._core = getattr(base, "batch_shape", self._core)
         example = example_over(base)
         region = self._region = Region(condition, example, len(base.event_shape), widen=False)
         self._set_up(region, example.dtype, options)
         self._declared = None
         self._guard = condition if isinstance(condition, constraints.Constraint) else None
-        self._reach()
+        self._real = self._reach().real
 
     def _reach(self) -> Target:
-        leaf = Leaf(self._base, draws_only=True)
-        return assemble([leaf], [], self._core, device=self._device)[0]
+        return self._family(self._drawn)
 
     def _weights(self) -> Stage:
         return RegionStage(self._reach(), self._region)
@@ -67,7 +67,7 @@ class Constrained(Called):
         return self._weights(), lambda draws: draws
 
     def _log_density(self, x: Tensor) -> Tensor:
-        base = self._family(self._base)
+        base = self._family(self._evaluated)
         values = base.masked_kernel(x) + base.log_constant()
         with torch.no_grad():
             filler = self._region.point.to(x.dtype)

@@ -39,7 +39,7 @@ class Factored(Sampler):
         # A setup made in inference mode, lazy parts included, must not reach autograd.
         self._setups: dict[bool, Setup] = {}
         target = self._setup().target
-        self._dtype, self._device = target.dtype, target.device
+        self._dtype, self._real, self._device = target.dtype, target.real, target.device
         if not target.discrete:
             self.has_rsample = is_separable(target) or self._draws_from_family()
 

@@ -66,13 +66,11 @@ class Fill(Sampler):
         self._example = chain._example()
         super().__init__(self._core, self._example.shape, **options)
         self._dtype, self._device = self._example.dtype, self._example.device
+        self._real = chain._real_dtype()
 
     def _stage(self, count: int, recording: bool) -> tuple[Stage, Finish]:
         imputations = self._imputations if recording else 1
         return FillStage(self._chain, *self._steps, imputations), lambda draws: draws
-
-    def _real_dtype(self) -> torch.dtype:
-        return self._chain._real_dtype() or super()._real_dtype()
 
     @property
     def support(self) -> constraints.Constraint:

@@ -16,6 +16,7 @@ from torch_rs.distributions.sampler import Finish, Options
 from torch_rs.engine.stage import Stage
 from torch_rs.envelopes.proposal import ScheduleStage, require_cover
 from torch_rs.errors import BoundError, require
+from torch_rs.families.assemble import Leaf
 from torch_rs.families.target import Target
 
 _LOOK_AHEAD = 100  # stages, among which we look for one that can accept
@@ -86,7 +87,7 @@ class GeneralizedRejection(Called):
         bound = self._flat(log_bound, f"log_bound of stage {index}")
         cause = f"has a log_bound of -inf at stage {index}"
         require(bound > -math.inf, cause, "A stage that never accepts has +inf.", BoundError)
-        return self._family(proposal), bound
+        return self._family(Leaf(proposal)), bound
 
     def _reach(self) -> Target:
         for index in range(min(self._max_stages, _LOOK_AHEAD)):

@@ -17,6 +17,7 @@ from torch_rs.engine.stage import Exceeded, Stage
 from torch_rs.envelopes.ratio import NO_BOX_REMEDY, Box, RatioStage, find_box
 from torch_rs.envelopes.search import Search
 from torch_rs.errors import BoundError, require
+from torch_rs.families.assemble import Leaf
 from torch_rs.families.target import Target
 
 Side = Tensor | float
@@ -73,7 +74,7 @@ class RatioOfUniforms(Called):
 
     def _reach(self) -> Target:
         zero = torch.zeros((), dtype=self._dtype, device=self._device)
-        return self._family(Cauchy(zero, zero + 1, validate_args=False))
+        return self._family(Leaf(Cauchy(zero, zero + 1, validate_args=False)))
 
     def _given_stage(self) -> RatioStage:
         a, left, right = (self._flat(side, "box").detach() for side in self._box)

@@ -16,6 +16,7 @@ from torch_rs.engine.stage import Exceeded, Stage
 from torch_rs.envelopes.proposal import ProposalStage
 from torch_rs.envelopes.search import NO_BOUND_REMEDY, Search, find_bound
 from torch_rs.errors import BoundError, require
+from torch_rs.families.assemble import Leaf
 from torch_rs.families.target import Target
 
 
@@ -57,7 +58,7 @@ class Rejection(Called):
     ) -> None:
         keywords = {"args": args, "support": support, **options}
         self._recipe = None, (log_density, proposal, log_bound), keywords
-        self._proposal, self._log_bound = proposal, as_parameter(log_bound)
+        self._proposal, self._log_bound = Leaf(proposal), as_parameter(log_bound)
         self._core = getattr(proposal, "batch_shape", self._core)
         example = example_over(proposal, self._log_bound)
         super().__init__(log_density, args, support, example, proposal.event_shape, **options)
@@ -93,5 +94,7 @@ class Rejection(Called):
         return self._log_bound is None
 
     def _summary(self) -> str:
-        parts = map(describe, (self._density.function, self._proposal, self._log_bound))
+        parts = map(
+            describe, (self._density.function, self._proposal.distribution, self._log_bound)
+        )
         return "{}, proposal={}, log_bound={}".format(*parts)

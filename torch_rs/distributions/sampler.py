@@ -67,6 +67,7 @@ class Sampler(TorchDistribution):
     arg_constraints: dict[str, constraints.Constraint] = {}  # noqa: RUF012
     _core = torch.Size()  # the batch shape before any `expand`
     _dtype: torch.dtype
+    _real: torch.dtype | None = None  # of densities, where the draws are integers
     _device: torch.device
     _recipe: tuple[str | None, tuple[Any, ...], dict[str, Any]]  # constructor, args and keywords
     _warned = False
@@ -146,10 +147,7 @@ class Sampler(TorchDistribution):
             sources = sources.view(self._core).expand(batch).flatten()
         samples, record, _ = self._draw(layout, generator, sources, recording=True)
         assert record is not None
-        real = torch.promote_types(
-            self._dtype if self._dtype.is_floating_point else torch.get_default_dtype(),
-            torch.float32,
-        )
+        real = torch.promote_types(self._real_dtype(), torch.float32)
         if record.pieces:
             proposals, prob, accepted, weights = weigh(record)
             # Rounding may have moved the draws back into the support.
@@ -262,12 +260,14 @@ class Sampler(TorchDistribution):
     def _validated(self, value: Tensor) -> Tensor:
         if not isinstance(value, Tensor):
             value = torch.as_tensor(value, dtype=self._real_dtype(), device=self._device)
-        if self._validate_args and not self._is_enumeration(value):
+        if self._validate_args and value.numel() and not self._is_enumeration(value):
             self._validate_sample(value)
         return value
 
     def _real_dtype(self) -> torch.dtype:
-        return self._dtype if self._dtype.is_floating_point else torch.get_default_dtype()
+        if self._dtype.is_floating_point:
+            return self._dtype
+        return self._real or torch.get_default_dtype()
 
     def _evaluate(self, function: Callable[[Tensor], Tensor], value: Tensor) -> Tensor:
         """Apply a function of folded points to a user's values."""

@@ -93,7 +93,7 @@ def _highest(weights: ProposalStage, elements: Tensor | None, seeds: Tensor, cou
         ends = [_beyond(draws, edge, part.discrete) for edge in part.edges()]
         best, place = zoom(log_ratio, torch.cat([draws, seeds, *ends]), peaks, part.discrete)
         for points in ends:
-            best = best.masked_fill(keeps_rising(log_ratio, points[[9, 19, 29]]), math.inf)
+            best = best.masked_fill(keeps_rising(log_ratio, points[9::10]), math.inf)
     # Rounding ends the rise of some unbounded ratios, far beyond the proposal's reach.
     remote = weights.evaluate(place[None], elements)[1][0] < log_kernel.amin(0) - 20
     return best.masked_fill(remote & (best > values.amax(0) + 10), math.inf)

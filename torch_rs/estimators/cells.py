@@ -154,12 +154,12 @@ class Mesher:
         log_mass, power, second_power = rims.measure(target)
         infinite = rims.diverge(log_mass, power, log_body)
         if strict:
-            remedy = "Its density grows too fast at an edge, or falls too slowly in a tail."
-            target.require(~infinite.any(0), "is not integrable", remedy)
-            bend = (second_power / power - 1).abs().nan_to_num(1.0, 1.0)
-            doubt = (log_mass - log_body).sigmoid() * bend
-            cause = "has mass so close to an edge, or so far out, that float64 cannot resolve it"
-            target.require((doubt < 1e-5).all(0), cause, "Work with the logarithm or the logit.")
             cause = "lies so far in a factor's tail that float64 cannot resolve its density"
             target.require(log_body.abs() < 1e13, cause, "Check the factors' locations and scales.")
+            remedy = "Its density grows too fast at an edge, or falls too slowly in a tail."
+            target.require(~(infinite & ~rims.proper).any(0), "is not integrable", remedy)
+            bend = (second_power / power - 1).abs().nan_to_num(1.0, 1.0)
+            sure = ((log_mass - log_body).sigmoid() * bend < 1e-5) & ~infinite
+            cause = "has mass so close to an edge, or so far out, that float64 cannot resolve it"
+            target.require(sure.all(0), cause, "Work with the logarithm or the logit.")
         return log_mass.masked_fill(infinite, math.inf), power

@@ -25,12 +25,13 @@ class Rims:
     point: Tensor  # (2, size), where the cells end
     origin: Tensor
     present: Tensor
+    proper: Tensor  # where the mass is surely finite: one density, times bounded ones
 
     def measure(self, target: Target) -> tuple[Tensor, Tensor, Tensor]:
         """The log mass of each rim, its power, and a second estimate of the power."""
         offset = self.point - self.origin
         inward = torch.where(self._is_tail(), 1 / _RIM_RATIO, _RIM_RATIO)
-        points = torch.stack([self.point] + [self.origin + offset * inward**k for k in (1, 2)])
+        points = torch.stack([self.point] + [self.origin + offset * inward**k for k in (1, 2, 3)])
         points = torch.where(self.present, points, self.point)
         log_distance = torch.where(self.present, points - self.origin, 1.0).abs().log()
         log_kernel = target.carried_kernel(points.flatten(0, 1)).view(points.shape)
@@ -39,7 +40,8 @@ class Rims:
         power = mass.masked_fill(~usable, 0).diff(dim=0) / log_distance.diff(dim=0).masked_fill(
             ~usable, 1
         )
-        power = power.masked_fill(~usable, 1.0)
+        # The rest of the density adds a slope that shrinks with the distance. Extrapolate it away.
+        power = (power[:-1] - power.diff(dim=0) / (_RIM_RATIO - 1)).masked_fill(~usable, 1.0)
         log_mass = mass[0].masked_fill(~usable, -math.inf) - power[0].abs().clamp(min=1e-300).log()
         return log_mass, power[0], power[1]
 
@@ -79,12 +81,14 @@ class Domain:
         inward = torch.ones_like(edge[:, :1])
         inward[1] = -1
         tail = edge.isinf()
-        pole = ~tail & _singular(target, edge) & (not target.discrete)
+        poles = _count_poles(target, edge) * ~tail
+        pole = (poles > 0) & (not target.discrete)
         size = edge.abs().maximum(scale) if moving else edge.abs()
         gap = (size * target.eps**0.69).clamp(min=1e-290 if fine else 1e-36)
-        gap = gap.minimum((high - low) / (2 * _RIM_RATIO**2))
+        gap = gap.minimum((high - low) / (2 * _RIM_RATIO**3))
         point = torch.where(tail, -inward * reach, torch.where(pole, edge + inward * gap, edge))
-        rims = Rims(point, edge.masked_fill(tail, 0.0), (tail & (not target.discrete)) | pole)
+        present = (tail & (not target.discrete)) | pole
+        rims = Rims(point, edge.masked_fill(tail, 0.0), present, (poles < 2) & target.explicit)
         first, last = point
         return cls(low, high, first, last, centre.clamp(first, last), scale, rims)
 
@@ -156,12 +160,12 @@ def _gaussian_rule(target: Target, low: Tensor, high: Tensor) -> tuple[Tensor, T
     )
 
 
-def _singular(target: Target, edge: Tensor) -> Tensor:
-    """`(2, size)`: where some factor may be unbounded at the target's own edge."""
-    found = torch.zeros_like(edge, dtype=torch.bool)
+def _count_poles(target: Target, edge: Tensor) -> Tensor:
+    """`(2, size)`: how many factors may be unbounded at the target's own edge."""
+    found = torch.zeros_like(edge, dtype=torch.int64)
     for term in target.terms:
         for side, (flag, own) in enumerate(zip(term.singular(), term.support(), strict=True)):
             if flag is not False:
                 at_edge = filled(flag, edge) & (edge[side][None, None] == own)
-                found[side] |= at_edge.any(0)[0]
+                found[side] += at_edge.expand(term.num_factors, 1, -1).sum(0)[0]
     return found

@@ -84,12 +84,12 @@ def masses(
     known: Tensor | None = None,
 ) -> Tensor:
     """The cells' masses in units of `exp(log_unit)`, differentiable in the target."""
-    weight = _rule(left.device)[1]
+    weight = _rule(left.device)[1:2]
 
     def compute(span: slice, part: Target) -> Tensor:
         poll()
         points, jacobian = _nodes(part, domain, owner[span], left[span], right[span])
-        return weight @ ((part.carried_kernel(points) - log_unit[span]).exp() * jacobian)
+        return (weight @ ((part.carried_kernel(points) - log_unit[span]).exp() * jacobian))[0]
 
     chunks = _chunks(target, len(owner), max(target.cost, target.num_factors / 16))
     if len(chunks) == 1 and (known is None or torch.is_grad_enabled()):

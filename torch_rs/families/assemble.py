@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -12,12 +11,11 @@ from torch import Tensor
 from torch_rs.engine.device import WORK
 from torch_rs.engine.random import drawing_privately
 from torch_rs.errors import require
-from torch_rs.families.constraints import guarded, support_of, true_edges
+from torch_rs.families.constraints import satisfies, support_of, true_edges
 from torch_rs.families.discrete import Categorical
 from torch_rs.families.family import Edge, Family, larger, smaller
-from torch_rs.families.function import BatchedFunction
 from torch_rs.families.lift import lift
-from torch_rs.families.opaque import Opaque, Source, sample_from
+from torch_rs.families.opaque import Opaque, Source, probe
 from torch_rs.families.reader import Reader, Relocate, Snapshot, Step
 from torch_rs.families.target import Target
 
@@ -33,6 +31,7 @@ class Leaf:
     log_sup: Value = None
     steps: tuple[Step, ...] = ()
     draws_only: bool = False  # whether its density will not be asked for
+    probed: dict[str, Source] = field(default_factory=dict)  # what calling an unknown family showed
 
 
 @dataclass(frozen=True)
@@ -79,7 +78,9 @@ def assemble(
     dtype = torch.int64 if integers else read.dtype or torch.get_default_dtype()
     assert read.device is not None
     event_shape = torch.Size(leaves[0].distribution.event_shape)
-    target = Target(terms, low, high, read.size, event_shape, dtype, read.device, window)
+    target = Target(
+        terms, low, high, read.size, event_shape, dtype, read.device, window, real=read.dtype
+    )
     for term, leaf in zip(terms, leaves, strict=True):
         if term.event_dim and not term.fills_box:
             target.constraint = support_of(leaf.distribution) or target.constraint
@@ -152,29 +153,19 @@ def _opaque(leaf: Leaf, read: Reader) -> Opaque:
     if not (hasattr(d, "sample") and (leaf.draws_only or hasattr(d, "log_prob"))):
         raise TypeError(f"expected a distribution, with sample and log_prob, not {read.owner}.")
     read.snapshot.complete = False
-    point = read.place(example_of(d))
+    support, event_dim = support_of(d), len(d.event_shape)
+    source = leaf.probed.get("source")
+    for stale in (False, True):
+        if source is None or stale:
+            source = leaf.probed["source"] = probe(d, read.place(example_of(d)), leaf.draws_only)
+        function = source.log_density
+        point = function.point.reshape(function.batch_shape + function.event_shape)
+        edges = None if event_dim else true_edges(d, point)
+        if read.place(point) is point and _still_inside(point, edges, support, event_dim):
+            break
+    source = replace(source)  # without the pilot draws, since the parameters may have changed
     if point.is_floating_point():
         read.note_dtype(point.dtype)
-    support, event_dim = support_of(d), len(d.event_shape)
-    edges = None if event_dim else true_edges(d, point)
-    name = f"{read.owner}.log_prob"
-    if leaf.draws_only:
-        function = BatchedFunction(partial(_nothing, event_dim), (), point, event_dim, name)
-    elif edges is None and support is not None:
-        masked = guarded(d.log_prob, support, event_dim)
-        function = BatchedFunction(masked, (point,), point, event_dim, name)
-    else:
-        function = BatchedFunction(d.log_prob, (), point, event_dim, name)
-
-    def sample(count: int, generator: torch.Generator | None) -> Tensor:
-        return sample_from(d, (count,), generator).reshape(count, *function.point.shape)
-
-    source = Source(function, sample, function.point)
-    if not (event_dim or leaf.draws_only) and point.is_floating_point():
-        source.cdf, source.icdf = (
-            _method(d, "cdf", point),
-            _method(d, "icdf", torch.full_like(point, 0.5)),
-        )
     index = torch.arange(function.size, device=point.device).view(function.batch_shape)
     low, high = (
         read(edge, "support", "a number", typed=False) if isinstance(edge, Tensor) else edge
@@ -194,18 +185,15 @@ def _opaque(leaf: Leaf, read: Reader) -> Opaque:
     )
 
 
-def _nothing(event_dim: int, x: Tensor) -> Tensor:
-    return x.new_zeros(x.shape[: x.dim() - event_dim])
+def _still_inside(
+    point: Tensor, edges: tuple[Edge, Edge] | None, support: Any, event_dim: int
+) -> bool:
+    if edges is not None:
+        return bool(((edges[0] <= point) & (point <= edges[1])).all())
+    return support is None or not point.numel() or bool(satisfies(support, point, event_dim).all())
 
 
 def example_of(distribution: Any) -> Tensor:
     """One draw, which leaves the random state as it was. It is all that tells us the device."""
     with torch.no_grad(), drawing_privately():
         return distribution.sample(torch.Size())
-
-
-def _method(distribution: Any, name: str, point: Tensor) -> BatchedFunction | None:
-    try:
-        return BatchedFunction(getattr(distribution, name), (), point, 0, name)
-    except (NotImplementedError, AttributeError):
-        return None

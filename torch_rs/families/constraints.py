@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -67,19 +66,6 @@ def satisfies(constraint: constraints.Constraint, x: Tensor, event_dim: int) -> 
     """One verdict for each event, also from a constraint on single coordinates."""
     inside, extra = constraint.check(x), event_dim - constraint.event_dim
     return inside.flatten(-extra).all(-1) if extra > 0 else inside
-
-
-def guarded(
-    function: Callable[..., Tensor], constraint: constraints.Constraint, event_dim: int
-) -> Callable[..., Tensor]:
-    """`function`, never called outside `constraint`. Its first extra argument is a safe point."""
-
-    def masked(x: Tensor, point: Tensor, *args: Any) -> Tensor:
-        inside = satisfies(constraint, x, event_dim)
-        safe = torch.where(inside[(..., *[None] * event_dim)], x, point)
-        return torch.where(inside, function(safe, *args), -math.inf)
-
-    return masked
 
 
 def moving_tensors(constraint: constraints.Constraint | None) -> list[Tensor]:

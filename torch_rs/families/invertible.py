@@ -158,6 +158,9 @@ class Half(Invertible):
     def spread(self) -> Tensor:
         return self.whole.scale
 
+    def bend(self) -> tuple[Tensor, Tensor] | None:
+        return self.whole.bend()
+
     def tail(self, x: Tensor, side: Edge) -> Tensor:
         return 2 * self.whole.tail(x, 1.0)
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_rs.engine.device import WORK
 from torch_rs.engine.random import Generator, drawing_from, fixed_generator
-from torch_rs.families.constraints import round_inward
+from torch_rs.families.constraints import edges_of, round_inward, satisfies, support_of
 from torch_rs.families.family import Edge, Flag, Shape, filled, within
 from torch_rs.families.function import BatchedFunction, layers
 from torch_rs.families.invertible import Invertible
@@ -40,6 +40,40 @@ class Source:
         count = min(512, max(32, (1 << 17) // self.log_density.size))
         draws = self.sample(count, fixed_generator(self.filler.device))
         return draws.to(WORK).T.sort(-1).values
+
+
+def probe(distribution: Any, point: Tensor, draws_only: bool) -> Source:
+    """Find out how an unknown distribution can be called, from one of its draws."""
+    event_dim, support = len(distribution.event_shape), support_of(distribution)
+    name = f"{type(distribution).__name__}.log_prob"
+
+    def nothing(x: Tensor) -> Tensor:
+        return x.new_zeros(x.shape[: x.dim() - event_dim])
+
+    def guarded(x: Tensor, safe: Tensor) -> Tensor:
+        inside = satisfies(distribution.support, x, event_dim)
+        values = distribution.log_prob(torch.where(inside[(..., *[None] * event_dim)], x, safe))
+        return torch.where(inside, values, -math.inf)
+
+    def sample(count: int, generator: Generator) -> Tensor:
+        return sample_from(distribution, (count,), generator).reshape(count, *function.point.shape)
+
+    def method(name: str, at: Tensor) -> BatchedFunction | None:
+        try:
+            return BatchedFunction(getattr(distribution, name), (), at, 0, name)
+        except (NotImplementedError, AttributeError):
+            return None
+
+    if draws_only:
+        function = BatchedFunction(nothing, (), point, event_dim, name)
+    elif support is not None and (event_dim or edges_of(support) is None):
+        function = BatchedFunction(guarded, (point,), point, event_dim, name)
+    else:  # `Opaque` keeps the points between the edges
+        function = BatchedFunction(distribution.log_prob, (), point, event_dim, name)
+    source = Source(function, sample, function.point)
+    if not (event_dim or draws_only) and point.is_floating_point():
+        source.cdf, source.icdf = method("cdf", point), method("icdf", torch.full_like(point, 0.5))
+    return source
 
 
 @dataclass

@@ -30,6 +30,7 @@ class Target:
     device: torch.device
     window: tuple[Edge, Edge] | None = None  # the part of the support that truncation sets
     positions: Tensor | None = None  # of a sub-batch in the whole batch
+    real: torch.dtype | None = None  # of the parameters, where the draws are integers
     constraint: Constraint | None = None  # the support, where it is less than the box
 
     @property
