@@ -4,7 +4,7 @@ import argparse
 
 import torch
 
-from benchmarks import chains, memory, products, scaling, truncation
+from benchmarks import chains, memory, products, ranks, scaling, truncation
 
 TABLES = {
     "products": products.speed,
@@ -12,6 +12,7 @@ TABLES = {
     "chains": chains.speed,
     "gradients": products.gradients,
     "scaling": scaling.speed,
+    "ranks": ranks.speed,
     "memory": memory.usage,
 }
 

@@ -24,12 +24,12 @@ class Contender:
     scale: float = 1.0
 
 
-def race(*contenders: Contender) -> list[float]:
+def race(*contenders: Contender, slow: float = SLOW) -> list[float]:
     """Median seconds, from rounds in which the contenders take turns. The first is a warm-up."""
     times: list[list[float]] = [[] for _ in contenders]
     for number in range(ROUNDS + 1):
         for contender, own in zip(contenders, times, strict=True):
-            if own and own[0] > SLOW:
+            if own and own[0] > slow:
                 continue
             start = time.perf_counter()
             result = contender.work()
@@ -56,7 +56,7 @@ def fits(cdf: Callable[[np.ndarray], np.ndarray], most: int = 10**6) -> Callable
     """A check that `cdf` makes the first `most` draws uniform."""
 
     def check(draws: object) -> None:
-        p_value = stats.kstest(cdf(as_array(draws).ravel()[:most]), "uniform").pvalue
+        p_value = stats.kstest(cdf(as_array(draws[:most]).ravel()), "uniform").pvalue
         if not p_value > FALSE_ALARM:
             raise AssertionError(f"the timed draws are wrong: p = {p_value:.2g}")
 

@@ -12,7 +12,7 @@ from pyro.infer import SVI, Trace_ELBO
 import torch_rs as rs
 from examples.common import print_table
 
-ITEMS = 500
+ITEMS = 300
 PRIOR = dist.Normal(0.0, 3.0)
 SCALES, DEGREES = [0.3, 1.0], [2.0, 3.0]
 
@@ -34,7 +34,7 @@ def guide(readings):
         pyro.sample("hidden", rs.Product([PRIOR, experts]))
 
 
-def main(steps=300):
+def main(steps=150):
     readings = sensors(PRIOR.sample((ITEMS,))).sample()
     optimiser = pyro.optim.ClippedAdam(
         {"lr": 0.15, "lrd": 0.05 ** (1 / steps), "betas": (0.8, 0.9)}

@@ -16,15 +16,15 @@ def symmetric(values):
 
 
 def main(observations=20_000, steps=120):
-    neighbours = torch.eye(SPINS).roll(1, 1) + torch.eye(SPINS).roll(5, 1)
-    truth = symmetric((neighbours + neighbours.T) * (0.6 * torch.rand(SPINS, SPINS) - 0.3))
+    graph = symmetric(sum(torch.eye(SPINS).roll(shift, 1) for shift in (1, -1, 5, -5)))
+    truth = symmetric(graph * (0.6 * torch.rand(SPINS, SPINS) - 0.3))
     data = rs.Fill(rs.Ising(truth)).sample((observations,))
     correlations = data.T @ data / observations
 
     raw = torch.zeros(SPINS, SPINS, requires_grad=True)
     optimiser, average = torch.optim.SGD([raw], lr=0.25), torch.zeros(SPINS, SPINS)
     for step in range(steps):
-        couplings = symmetric(raw)
+        couplings = symmetric(graph * raw)
         model = rs.Fill(rs.Ising(couplings))
         negative = model.unnormalized_log_prob(model.sample((500,))).mean()
         optimiser.zero_grad()
@@ -35,7 +35,7 @@ def main(observations=20_000, steps=120):
 
     error = (average - truth).abs().max().item()
     print(
-        f"true couplings reach {truth.abs().max():.2f}; the largest error of all 300 is {error:.3f}"
+        f"true couplings reach {truth.abs().max():.2f}; the largest error of all 50 is {error:.3f}"
     )
     return error
 

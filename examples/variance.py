@@ -1,6 +1,7 @@
 """When Rao-Blackwell weights pay: the variance of both estimators, per draw and per second.
 
 The plain estimator is timed with `sample`, which keeps no record and imputes each path once.
+The weights pay per second where a proposal costs much more than its record and its weight.
 """
 
 import math
@@ -12,16 +13,11 @@ from torch.distributions import Cauchy, Normal
 import torch_rs as rs
 from examples.common import print_table
 
-DRAWS = 100
+DRAWS = 50
 
 
 def stage(i):
     return Cauchy(0.0, 2.0 + i % 2), math.log(4.0 + i % 2)
-
-
-def slow_square(x):
-    """Stands for a function that costs far more than a draw."""
-    return sum((x + 0 * k) ** 2 for k in range(300)) / 300
 
 
 def magnetisation(spins):
@@ -30,10 +26,11 @@ def magnetisation(spins):
 
 def cases():
     product = rs.Product([Normal(0.0, 1.0), Cauchy(2.0, 0.5)], method="factor")
+    many = [Normal(0.0, 1.0), rs.Product.over(Cauchy(torch.zeros(1000), 15.0))]
     grid = rs.Ising.grid(4, 4, 0.3)
     return {
         "Product": (product, torch.square),
-        "Product, costly h": (product, slow_square),
+        "Product of 1,001 factors": (rs.Product(many, method="factor"), torch.square),
         "GeneralizedRejection": (
             rs.GeneralizedRejection(Normal(0.0, 1.0).log_prob, stage),
             torch.square,
@@ -59,7 +56,7 @@ def compare(sampler, h, repeats):
     return [plain[0], weighted[0], plain[0] / weighted[0], plain[1] / weighted[1]]
 
 
-def main(repeats=4000):
+def main(repeats=1000):
     results = {name: compare(*case, repeats) for name, case in cases().items()}
     header = ["", "plain variance × draws", "weighted", "gain per draw", "gain per second"]
     print_table(header, [[name, *(f"{v:.3g}" for v in row)] for name, row in results.items()])

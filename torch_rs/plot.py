@@ -115,11 +115,11 @@ def envelope(
         (torch.cat([cells.left, cells.right[-1:]]) - shift).clamp(grid[0] - 1, grid[-1] + 1).cpu()
     )
     for name, bound, colour in (
-        ("hat", cells.upper, _REJECTED),
-        ("squeeze", cells.lower, _ACCEPTED),
+        ("hat", cells.upper, "#ffc58f"),
+        ("squeeze", cells.lower, "#9ac2de"),
     ):
         heights = (bound - log_unit).exp().clamp(max=3 * density.max()).cpu()
-        ax.stairs(heights, edges, fill=True, color=colour, alpha=0.45, label=name)
+        ax.stairs(heights, edges, fill=True, color=colour, label=name)
     ax.plot(grid.cpu(), density.cpu(), color=_LINE, label="product")
     return _finish(ax, "x", "density", grid.cpu())
 

@@ -15,6 +15,7 @@ from torch_rs.errors import BudgetError, Fault
 _PATH_BYTES = 1 << 29  # of the paths that are held at one time
 _PILOT = 16  # copies, whose draws are thrown away
 _PILOT_FROM = 64  # draws
+_SHORT_PILOT = 256  # steps; a pilot goes further only where that may save much work
 _LONG_WORK = 2e8  # numbers; before so much work on draws that all fail, a pilot looks ahead
 
 
@@ -26,17 +27,17 @@ def _forward(chain: Chain, count: int, steps: int, generator: Generator) -> list
     return path
 
 
-def _backward(chain: Chain, path: list[Tensor], generator: Generator, timed: bool) -> Tensor:
-    """The steps in which each copy coalesced, or inf. Unless `timed`, they are upper bounds."""
-    cover, needed = chain.everywhere(path[-1]), None
-    for done in range(1, len(path)):
+def _backward(chain: Chain, path: list[Tensor], generator: Generator, every: int = 0) -> Tensor:
+    """In how many steps each copy had coalesced, or inf. It looks `every` few steps, if asked."""
+    cover, needed, steps = chain.everywhere(path[-1]), None, len(path) - 1
+    for done in range(1, steps + 1):
         poll()
         cover = chain.step_back(cover, path[-done], path[-done - 1], generator)
-        checkpoint = done >= 8 and done.bit_count() == 1
-        if timed or checkpoint or done == len(path) - 1:
+        may_stop = done >= 8 and done.bit_count() == 1  # stopping takes a read from the device
+        if may_stop or done == steps or (every and done % every == 0):
             now = torch.where(chain.coalesced(cover), float(done), math.inf)
             needed = now if needed is None else needed.minimum(now)
-            if checkpoint and needed.isfinite().all():
+            if may_stop and needed.isfinite().all():
                 break
     assert needed is not None
     return needed
@@ -59,76 +60,63 @@ class FillStage(Stage):
         self.state_bytes = state.numel() * state.element_size()
         self.has_steps = steps is not None
         self.steps = steps or min(max_steps, 2 + 2 * state.numel().bit_length())
-        self._last: Tensor | None = None
+        self.longest = min(max_steps, max(1, _PATH_BYTES // self.state_bytes))
+        self.steps = min(self.steps, self.longest)
+        self._last = torch.arange(chain.batch_shape.numel(), device=self.device)  # elements tried
 
     def advance(self, status: Status) -> Stage:
+        costly = status.missing * self.max_steps * self.step_cost > _LONG_WORK
         if status.round:
-            self._double()
-            work = status.missing * self.max_steps * self.step_cost
-            if not status.accepted and status.missing > _PILOT and work > _LONG_WORK:
-                assert self._last is not None
-                self._run_pilot(self._last, give_up=True)
+            self._grow(2)
+            if costly and not status.accepted and status.missing > _PILOT:
+                self.steps = max(self.steps, self._pilot(self._last, give_up=True))
         elif not self.has_steps and status.missing >= _PILOT_FROM:
-            elements = torch.arange(self.chain.batch_shape.numel(), device=self.device)
-            work = status.missing * self.max_steps * self.step_cost
-            self._run_pilot(elements, give_up=len(elements) == 1 and work > _LONG_WORK)
+            self.steps = self._pilot(self._last, give_up=costly and len(self._last) == 1)
         memory = self.steps * self.state_bytes * chunk_size(self.device) / _PATH_BYTES
         self.cost = max(self.step_cost / 2, memory, 1.0)
         return self
 
-    def _double(self) -> None:
+    def _grow(self, factor: int) -> None:
+        cause = f"did not coalesce in {self.steps:,} steps"
         if self.steps >= self.max_steps:
-            raise Fault(
-                BudgetError, f"did not coalesce in {self.steps:,} steps", self.budget_remedy
-            )
-        steps = min(2 * self.steps, self.max_steps)
-        if steps * self.state_bytes > _PATH_BYTES:
-            cause = (
-                f"did not coalesce in {self.steps:,} steps, and a longer path would take "
-                f"{steps * self.state_bytes / 1e9:.1f} GB"
-            )
             raise Fault(BudgetError, cause, self.budget_remedy)
-        self.steps = steps
+        if self.steps >= self.longest:
+            cause += f", and a longer path would take over {_PATH_BYTES / 1e9:.1f} GB"
+            raise Fault(BudgetError, cause, self.budget_remedy)
+        self.steps = min(factor * self.steps, self.longest)
 
-    def _run_pilot(self, among: Tensor, give_up: bool) -> None:
-        """Set the steps to about what nine in ten copies need.
+    def _pilot(self, among: Tensor, give_up: bool) -> int:
+        """About the steps that nine in ten copies need.
 
         The pilot has its own fixed seed, so the steps never depend on the draws at hand.
         """
         generator, first = fixed_generator(self.device), self.steps
         while True:
-            count = max(1, min(_PILOT, _PATH_BYTES // (self.steps * self.state_bytes)))
-            chain = self.chain.select(
-                among[torch.arange(count, device=self.device) * len(among) // count]
-            )
-            needed = _backward(
-                chain, _forward(chain, count, self.steps, generator), generator, True
-            )
+            steps = self.steps
+            count = _PILOT if steps <= _SHORT_PILOT else _PILOT // 4
+            count = max(1, min(count, _PATH_BYTES // (steps * self.state_bytes)))
+            spread = torch.arange(count, device=self.device) * len(among) // count
+            chain = self.chain.select(among[spread])
+            path = _forward(chain, count, steps, generator)
+            needed = _backward(chain, path, generator, every=1 + steps // 32)
             found = needed[needed.isfinite()]
+            if len(found) >= 0.85 * count:
+                return min(self.longest, math.ceil(1.1 * float(found.quantile(0.9))))
             if 2 * len(found) > count or (len(found) and self.chain.batch_shape.numel() > 1):
-                most = (
-                    self.steps * 1.25
-                    if len(found) < 0.85 * count
-                    else 1.1 * float(found.quantile(0.9))
-                )
-                self.steps = min(
-                    self.max_steps, max(math.ceil(most), first if self._last is not None else 1)
-                )
-                return
-            try:
-                self._double()
-            except Fault:
-                if give_up and not len(found):
-                    raise
-                self.steps = self.steps if len(found) else first
-                return
+                return min(self.longest, math.ceil(1.25 * steps))
+            if steps >= (self.longest if give_up else min(self.longest, _SHORT_PILOT)):
+                if len(found):
+                    return steps
+                if not give_up:
+                    return first
+            self._grow(2 if len(found) or steps < _SHORT_PILOT else 4)
 
     def propose(self, elements: Tensor | None, count: int, generator: Generator) -> Proposals:
         assert elements is not None
         self._last, chain = elements, self.chain.select(elements)
         path = _forward(chain, len(elements), self.steps, generator)
         outcomes = torch.stack(
-            [_backward(chain, path, generator, False).isfinite() for _ in range(self.imputations)]
+            [_backward(chain, path, generator).isfinite() for _ in range(self.imputations)]
         )
         # The imputations are exchangeable, so their share is the first one's exact probability.
         log_accept = outcomes.to(WORK).mean(0, keepdim=True).log_()
