@@ -12,7 +12,6 @@ from benchmarks.products import cauchys, fits_cauchys
 from torch_rs import distributed
 
 
-
 def work(rank, folder):
     torch.set_num_threads(1)
     torch.manual_seed(0)
@@ -31,7 +30,9 @@ def work(rank, folder):
         return Contender("", draw, None if rank else fits_cauchys(own))
 
     cases = (six, 3 * 10**7, False), (thousand, 5 * 10**6, True)
-    times = race(*(contender(group, *case) for case in cases for group in (alone, None)), slow=math.inf)
+    times = race(
+        *(contender(group, *case) for case in cases for group in (alone, None)), slow=math.inf
+    )
     if rank == 0:
         torch.save(times, Path(folder) / "times")
     dist.destroy_process_group()

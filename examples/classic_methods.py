@@ -49,7 +49,7 @@ def normal_from_laplace():
     run = rs.Rejection(Normal(0.0, 1.0).log_prob, Laplace(0.0, 1 / rates), log_bound).run(DRAWS)
     best = run.acceptance_rate.argmax()
     print(
-        f"Normal from Laplace: best rate {rates[best]:g}, acceptance {run.acceptance_rate[best]:.3f}"
+        f"Normal from Laplace: best rate {rates[best]:g}, accepts {run.acceptance_rate[best]:.3f}"
     )
     return run.samples[:, best]
 

@@ -19,6 +19,10 @@ def log_bell(x, theta):
     return -((x - theta) ** 2) / 2
 
 
+def log_level(x):
+    return 0 * x - math.log(2)
+
+
 def is_positive(x):
     return x > 0
 

@@ -24,8 +24,8 @@ try:
     from matplotlib.ticker import MaxNLocator
 except ImportError as error:
     raise ImportError(
-        "torch_rs.plot needs matplotlib. Install the extra 'plot' (torch-rejection-sampling[plot]), "
-        "or run pip install matplotlib."
+        "torch_rs.plot needs matplotlib. Install the extra 'plot' of this package, "
+        "torch-rejection-sampling[plot], or run pip install matplotlib."
     ) from error
 
 __all__ = ["envelope", "histogram", "proposals", "stages", "weights"]
@@ -40,7 +40,7 @@ _MAX_DOTS = 5000
 def proposals(
     run: Run, sampler: Sampler, ax: Axes | None = None, *, element: Element = None
 ) -> Axes:
-    """A run's accepted proposals under the density, and the rejected ones between it and the hat."""
+    """A run's accepted proposals under the density, and the rejected ones above it."""
     ax, at = _axes(ax), _index(sampler.batch_shape, element)
     x, prob, accepted = _used(run, at, run.proposals, run.accept_prob, run.accepted)
     density = _on_element(sampler, at)
@@ -67,7 +67,7 @@ def histogram(
 ) -> Axes:
     """Draws `(n, *batch)` against the sampler's normalised density."""
     ax, at = _axes(ax), _index(sampler.batch_shape, element)
-    density, x = _on_element(sampler, at), samples[(..., *at)].flatten().to("cpu", WORK)
+    density, x = _on_element(sampler, at), _element(samples, at).flatten().to("cpu", WORK)
     grid = _grid(x, sampler)
     if _is_discrete(sampler):
         edges = torch.cat([grid, grid[-1:] + 1]) - 0.5
@@ -140,7 +140,7 @@ def stages(run: Run, ax: Axes | None = None) -> Axes:
 
 
 def weights(run: Run, ax: Axes | None = None, *, element: Element = None) -> Axes:
-    """Each proposal's Rao-Blackwell weight: against its value if that is a number, else in order."""
+    """Each proposal's Rao-Blackwell weight, against its value or, for vectors, in order."""
     ax, at = _axes(ax), _index(run.num_proposals.shape, element)
     x, weight, accepted = _used(run, at, run.proposals, run.weights, run.accepted)
     if x.dim() > 1:
@@ -165,9 +165,14 @@ def _index(batch_shape: torch.Size, element: Element) -> tuple[int, ...]:
     return index
 
 
+def _element(values: Tensor, at: tuple[int, ...]) -> Tensor:
+    """From `(n, *batch, ...)` to `(n, ...)`."""
+    return values.movedim(0, len(at))[at]
+
+
 def _used(run: Run, at: tuple[int, ...], *fields: Tensor) -> list[Tensor]:
     rows = slice(min(int(run.num_proposals[at]), _MAX_DOTS))
-    parts = [field[(rows, *at)].cpu() for field in fields]
+    parts = [_element(field[rows], at).cpu() for field in fields]
     return [part if part.dtype == torch.bool else part.to(WORK) for part in parts]
 
 
@@ -180,7 +185,7 @@ def _on_element(sampler: Sampler, at: tuple[int, ...]) -> Callable[[Tensor], Ten
 
     def density(x: Tensor) -> Tensor:
         points = x.to(sampler._device).view(-1, *[1] * len(at))
-        return lenient.log_prob(points)[(slice(None), *at)].exp().cpu()
+        return _element(lenient.log_prob(points), at).exp().cpu()
 
     return density
 

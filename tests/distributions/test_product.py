@@ -57,30 +57,76 @@ LINE = np.sinh(np.linspace(-7, 7, 200_001))
 POSITIVE = np.geomspace(1e-14, 60, 200_001)
 # name: factors, an independent log density with its grid, and known answers
 CASES = {
-    "example 1": (example_1, scipy_sum(stats.norm(), stats.norm(1, 0.1**0.5)), LINE,
-                  {"rate": 0.605197, "mean": 0.909091, "sd": 0.090909**0.5}),
-    "example 3": (lambda: [*example_1(), Normal(2.0, 0.5**0.5)], stats.norm(14 / 13, 13**-0.5).logpdf, LINE,
-                  {"rate": 0.203372, "mean": 1.076923, "sd": 0.076923**0.5}),
-    "example 5": (example_5, scipy_sum(stats.gamma(4, 0, 0.25), stats.invgamma(4, 0, 2.9)), POSITIVE,
-                  {"rate": 0.733617, "log_z": math.log(0.657444), "mean": 0.794998, "sd": 0.304924}),
-    "newcomb": (newcomb, scipy_sum(stats.norm(0, 100), *(stats.cauchy(y, 3) for y in NEWCOMB)), 27 + LINE,
-                {"rate": 2.65e-32, "log_z": -224.049965, "mean": 27.286940, "sd": 0.561360}),
-    "six": (lambda: cauchys(range(0, 11, 2)), scipy_sum(*map(stats.cauchy, range(0, 11, 2))), LINE,
-            {"rate": 5.568e-6, "log_z": -17.822172, "mean": 5, "sd": 1.699673}),
-    "twenty": (lambda: cauchys(range(-19, 20, 2)), scipy_sum(*map(stats.cauchy, range(-19, 20, 2))), LINE,
-               {"rate": 2.49e-36, "log_z": -103.731397, "sd": 3.127904}),
-    "two modes": (lambda: cauchys([-10, 10]), scipy_sum(stats.cauchy(-10), stats.cauchy(10)), LINE,
-                  {"log_z": -math.log(202 * math.pi), "mean": 0}),
-    "mixture": (lambda: [mixture(), Normal(0.0, 2.0)],
-                lambda x: stats.norm.logpdf(x, 0, 2) + np.log(1e-300 + 0.3 * stats.norm.pdf(x, -2, 0.5) + 0.7 * stats.norm.pdf(x, 3)),
-                LINE, {"log_z": -2.441400, "mean": 0.615847, "sd": 2.240959}),
-    "far apart": (lambda: [td.StudentT(3.0), td.Laplace(30.0, 1.0)], scipy_sum(stats.t(3), stats.laplace(30)), 30 + LINE,
-                  {"log_z": -12.392202, "mean": 29.721226, "sd": 1.473503}),
-    "unbounded": (lambda: [td.Weibull(2.0, 0.5), Normal(1.0, 1.0)], scipy_sum(stats.weibull_min(0.5, 0, 2), stats.norm(1)), POSITIVE,
-                  {"rate": 0.519857, "log_z": math.log(0.207393), "mean": 0.674969}),
-    "supports differ": (lambda: [td.Exponential(2.0), Normal(0.0, 1.0)], scipy_sum(stats.expon(0, 0.5), stats.norm()), POSITIVE,
-                        {"log_z": math.log(0.336204), "mean": 0.373216}),
-}  # fmt: skip
+    "example 1": (
+        example_1,
+        scipy_sum(stats.norm(), stats.norm(1, 0.1**0.5)),
+        LINE,
+        {"rate": 0.605197, "mean": 0.909091, "sd": 0.090909**0.5},
+    ),
+    "example 3": (
+        lambda: [*example_1(), Normal(2.0, 0.5**0.5)],
+        stats.norm(14 / 13, 13**-0.5).logpdf,
+        LINE,
+        {"rate": 0.203372, "mean": 1.076923, "sd": 0.076923**0.5},
+    ),
+    "example 5": (
+        example_5,
+        scipy_sum(stats.gamma(4, 0, 0.25), stats.invgamma(4, 0, 2.9)),
+        POSITIVE,
+        {"rate": 0.733617, "log_z": math.log(0.657444), "mean": 0.794998, "sd": 0.304924},
+    ),
+    "newcomb": (
+        newcomb,
+        scipy_sum(stats.norm(0, 100), *(stats.cauchy(y, 3) for y in NEWCOMB)),
+        27 + LINE,
+        {"rate": 2.65e-32, "log_z": -224.049965, "mean": 27.286940, "sd": 0.561360},
+    ),
+    "six": (
+        lambda: cauchys(range(0, 11, 2)),
+        scipy_sum(*map(stats.cauchy, range(0, 11, 2))),
+        LINE,
+        {"rate": 5.568e-6, "log_z": -17.822172, "mean": 5, "sd": 1.699673},
+    ),
+    "twenty": (
+        lambda: cauchys(range(-19, 20, 2)),
+        scipy_sum(*map(stats.cauchy, range(-19, 20, 2))),
+        LINE,
+        {"rate": 2.49e-36, "log_z": -103.731397, "sd": 3.127904},
+    ),
+    "two modes": (
+        lambda: cauchys([-10, 10]),
+        scipy_sum(stats.cauchy(-10), stats.cauchy(10)),
+        LINE,
+        {"log_z": -math.log(202 * math.pi), "mean": 0},
+    ),
+    "mixture": (
+        lambda: [mixture(), Normal(0.0, 2.0)],
+        lambda x: (
+            stats.norm.logpdf(x, 0, 2)
+            + np.log(1e-300 + 0.3 * stats.norm.pdf(x, -2, 0.5) + 0.7 * stats.norm.pdf(x, 3))
+        ),
+        LINE,
+        {"log_z": -2.441400, "mean": 0.615847, "sd": 2.240959},
+    ),
+    "far apart": (
+        lambda: [td.StudentT(3.0), td.Laplace(30.0, 1.0)],
+        scipy_sum(stats.t(3), stats.laplace(30)),
+        30 + LINE,
+        {"log_z": -12.392202, "mean": 29.721226, "sd": 1.473503},
+    ),
+    "unbounded": (
+        lambda: [td.Weibull(2.0, 0.5), Normal(1.0, 1.0)],
+        scipy_sum(stats.weibull_min(0.5, 0, 2), stats.norm(1)),
+        POSITIVE,
+        {"rate": 0.519857, "log_z": math.log(0.207393), "mean": 0.674969},
+    ),
+    "supports differ": (
+        lambda: [td.Exponential(2.0), Normal(0.0, 1.0)],
+        scipy_sum(stats.expon(0, 0.5), stats.norm()),
+        POSITIVE,
+        {"log_z": math.log(0.336204), "mean": 0.373216},
+    ),
+}
 
 
 @pytest.mark.parametrize("name", CASES)

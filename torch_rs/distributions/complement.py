@@ -10,10 +10,11 @@ from torch import Tensor
 from torch.distributions import Distribution, Uniform, constraints
 
 from torch_rs.distributions.called import Called
+from torch_rs.distributions.drawing import Finish
 from torch_rs.distributions.entry import entry
 from torch_rs.distributions.factor import as_parameter, describe
 from torch_rs.distributions.layout import example_over, point_like
-from torch_rs.distributions.sampler import Finish, Options
+from torch_rs.distributions.sampler import Options
 from torch_rs.distributions.support import support_of_target
 from torch_rs.engine.device import WORK, spans
 from torch_rs.engine.random import Generator

@@ -8,10 +8,11 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from torch_rs.distributions.called import Called
+from torch_rs.distributions.drawing import Finish
 from torch_rs.distributions.entry import entry
 from torch_rs.distributions.factor import describe
 from torch_rs.distributions.layout import example_over
-from torch_rs.distributions.sampler import MOVED_SUPPORT, Finish, Options
+from torch_rs.distributions.sampler import MOVED_SUPPORT, Options
 from torch_rs.distributions.truncated import Truncated
 from torch_rs.engine.device import WORK
 from torch_rs.engine.random import drawing_privately

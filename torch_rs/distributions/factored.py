@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
+from torch_rs.distributions.drawing import Finish
 from torch_rs.distributions.entry import entry
 from torch_rs.distributions.layout import Layout
-from torch_rs.distributions.sampler import Finish, Options, Sampler
+from torch_rs.distributions.sampler import Options, Sampler
 from torch_rs.distributions.setup import Setup
 from torch_rs.distributions.support import support_of_target
 from torch_rs.engine.device import WORK, chunk_size, spans

@@ -9,8 +9,9 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from torch_rs.chains.chain import Chain
+from torch_rs.distributions.drawing import Finish
 from torch_rs.distributions.entry import entry
-from torch_rs.distributions.sampler import Finish, Options, Sampler
+from torch_rs.distributions.sampler import Options, Sampler
 from torch_rs.engine.device import WORK
 from torch_rs.engine.stage import Stage
 from torch_rs.envelopes.fill import FillStage
@@ -44,7 +45,7 @@ class Fill(Sampler):
         chain: Chain,
         *,
         initial_steps: int | None = None,
-        max_steps: int = 1 << 14,
+        max_steps: int = 8192,
         num_imputations: int = 4,
         **options: Unpack[Options],
     ) -> None:

@@ -9,10 +9,11 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from torch_rs.distributions.called import Called
+from torch_rs.distributions.drawing import Finish
 from torch_rs.distributions.entry import entry
 from torch_rs.distributions.factor import as_parameter, describe
 from torch_rs.distributions.layout import broadcast, example_over, shape_of
-from torch_rs.distributions.sampler import Finish, Options
+from torch_rs.distributions.sampler import Options
 from torch_rs.engine.stage import Stage
 from torch_rs.envelopes.proposal import ScheduleStage, require_cover
 from torch_rs.errors import BoundError, require

@@ -9,10 +9,11 @@ from torch import Tensor
 from torch.distributions import Cauchy, constraints
 
 from torch_rs.distributions.called import Called
+from torch_rs.distributions.drawing import Finish
 from torch_rs.distributions.entry import entry
 from torch_rs.distributions.factor import as_parameter, describe
 from torch_rs.distributions.layout import point_like
-from torch_rs.distributions.sampler import Finish, Options
+from torch_rs.distributions.sampler import Options
 from torch_rs.engine.stage import Exceeded, Stage
 from torch_rs.envelopes.ratio import NO_BOX_REMEDY, Box, RatioStage, find_box
 from torch_rs.envelopes.search import Search

@@ -8,10 +8,11 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from torch_rs.distributions.called import Called
+from torch_rs.distributions.drawing import Finish
 from torch_rs.distributions.entry import entry
 from torch_rs.distributions.factor import as_parameter, describe
 from torch_rs.distributions.layout import example_over
-from torch_rs.distributions.sampler import Finish, Options
+from torch_rs.distributions.sampler import Options
 from torch_rs.engine.stage import Exceeded, Stage
 from torch_rs.envelopes.proposal import ProposalStage
 from torch_rs.envelopes.search import NO_BOUND_REMEDY, Search, find_bound

@@ -1,9 +1,9 @@
-"""The base class: shapes, limits, errors and Pyro's protocol, around the one loop."""
+"""The base class: the public methods, Pyro's protocol and pickling."""
 
 import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Self, TypedDict
+from typing import Any, Self, TypedDict
 
 import torch
 from pyro.distributions import TorchDistribution
@@ -11,19 +11,15 @@ from pyro.distributions.score_parts import ScoreParts
 from torch import Tensor
 from torch.distributions import constraints
 
+from torch_rs.distributions.drawing import Drawing
 from torch_rs.distributions.entry import entry
 from torch_rs.distributions.layout import Layout, broadcast
 from torch_rs.engine.device import WORK
-from torch_rs.engine.limits import Limits, Watch
-from torch_rs.engine.loop import Loop
+from torch_rs.engine.limits import Limits
 from torch_rs.engine.random import Generator
-from torch_rs.engine.record import Record
-from torch_rs.engine.slots import Slots
-from torch_rs.engine.stage import Exceeded, Stage
-from torch_rs.errors import BudgetError, Fault, batch_indices, name_elements
 from torch_rs.estimators.deferred import refusing
 from torch_rs.estimators.monte_carlo import GRADIENT_DRAWS, warn_estimated, with_score
-from torch_rs.estimators.run import Run, weigh
+from torch_rs.estimators.run import Run, run_of
 from torch_rs.families.constraints import edges_of, moving_tensors
 
 _FORMAT = 1  # of the pickled state
@@ -31,15 +27,6 @@ MOVED_SUPPORT = (
     "a parameter moves the support, and its score-function gradient would be wrong. Use rsample, "
     "mean or cdf of a continuous Truncated or Product, or detach the parameter."
 )
-
-
-Finish = Callable[[Tensor], Tensor]  # moves back into the support what rounding took out of it
-
-
-class Drawn(NamedTuple):
-    values: Tensor  # (count, size, *event)
-    record: Record | None
-    proposed: int
 
 
 class Options(TypedDict, total=False):
@@ -51,7 +38,7 @@ class Options(TypedDict, total=False):
     validate_args: bool | None
 
 
-class Sampler(TorchDistribution):
+class Sampler(Drawing, TorchDistribution):
     """The base class of all samplers, and a Pyro distribution.
 
     Every sampler's constructor takes these keywords.
@@ -65,10 +52,7 @@ class Sampler(TorchDistribution):
     """
 
     arg_constraints: dict[str, constraints.Constraint] = {}  # noqa: RUF012
-    _core = torch.Size()  # the batch shape before any `expand`
-    _dtype: torch.dtype
     _real: torch.dtype | None = None  # of densities, where the draws are integers
-    _device: torch.device
     _recipe: tuple[str | None, tuple[Any, ...], dict[str, Any]]  # constructor, args and keywords
     _warned = False
 
@@ -88,11 +72,7 @@ class Sampler(TorchDistribution):
         if validate_args is not None:
             self._validate_args = validate_args
 
-    # What a sampler defines. Points are float64 `(count, size, *event)`, over the core batch.
-
-    def _stage(self, count: int, recording: bool) -> tuple[Stage, Finish]:
-        """The first stage for `count` draws of each element, and what finishes the draws."""
-        raise NotImplementedError
+    # What a sampler defines, besides `_stage`. Points are float64 `(count, size, *event)`.
 
     def _log_density(self, x: Tensor) -> Tensor:
         raise NotImplementedError
@@ -106,10 +86,6 @@ class Sampler(TorchDistribution):
     def _score(self, x: Tensor) -> Tensor:
         """`_log_density`, up to a constant for each element."""
         return self._log_density(x)
-
-    def _recover(self, exceeded: Exceeded, attempt: int) -> bool:
-        """Raise a bound that proved too low, and say whether to start the call again."""
-        return False
 
     def _support_parameters(self) -> list[Tensor]:
         return moving_tensors(self.support)
@@ -148,96 +124,8 @@ class Sampler(TorchDistribution):
         samples, record, _ = self._draw(layout, generator, sources, recording=True)
         assert record is not None
         real = torch.promote_types(self._real_dtype(), torch.float32)
-        if record.pieces:
-            proposals, prob, accepted, weights = weigh(record)
-            # Rounding may have moved the draws back into the support.
-            proposals.transpose(0, 1)[accepted.T] = samples.transpose(0, 1).flatten(0, 1)
-        else:
-            proposals = samples
-            prob = weights = samples.new_zeros(samples.shape[:2], dtype=real)
-            accepted = prob > 0
-        samples, proposals, prob, accepted, weights = (
-            field.reshape((len(field), *batch, *field.shape[2:]))
-            for field in (samples, proposals, prob.to(real), accepted, weights.to(real))
-        )
-        lengths = record.lengths.view(batch)
-        rate = (count / lengths.clamp(min=1).to(WORK)).to(real)
-        return Run(
-            samples,
-            proposals,
-            prob,
-            accepted,
-            weights,
-            lengths,
-            rate,
-            record.rounds(),
-            self._scorer(samples),
-        )
-
-    def _draw(
-        self,
-        layout: Layout,
-        generator: Generator,
-        sources: Tensor | None = None,
-        recording: bool = False,
-    ) -> Drawn:
-        if min(layout.full, default=0) < 0:
-            raise ValueError(f"the number of draws cannot be negative, as in {tuple(layout.full)}.")
-        kind = (self._event_shape, self._dtype, self._device)
-        with Watch(self._limits, layout.count * layout.size) as watch, torch.no_grad():
-            attempt = 0
-            while True:
-                record = Record(layout.size, *kind) if recording else None
-                if record is not None:
-                    record.require_room(layout.count)
-                slots = Slots(layout.count, layout.size, *kind)
-                if not slots.missing:
-                    return Drawn(slots.values, record, 0)
-                finish: Finish = torch.clone
-                try:
-                    stage, finish = self._stage(layout.count, recording)
-                    if sources is not None:
-                        finish = self._on_core(finish, layout)
-                    Loop(slots, watch, generator, record, sources).run(stage)
-                    return Drawn(finish(slots.values), record, watch.proposed)
-                except Exceeded as exceeded:
-                    if not self._recover(exceeded, attempt):
-                        raise
-                    attempt, watch.finished = attempt + 1, 0
-                except Fault as fault:
-                    if fault.kind is not BudgetError:
-                        raise
-                    raise self._unfinished(
-                        fault, layout, finish(slots.values), slots.done()
-                    ) from None
-
-    def _on_core(self, finish: Finish, layout: Layout) -> Finish:
-        """`finish` for draws that have a column for each element of the expanded batch."""
-        core = Layout(self._core, layout.full)
-
-        def refolded(values: Tensor) -> Tensor:
-            finished = finish(core.fold(layout.unfold(values), self._event_shape))
-            return layout.fold(core.unfold(finished), self._event_shape)
-
-        return refolded
-
-    def _unfinished(
-        self, fault: Fault, layout: Layout, values: Tensor, done: Tensor
-    ) -> BudgetError:
-        blank = math.nan if values.is_floating_point() else 0
-        values.masked_fill_(~done[(..., *[None] * len(self._event_shape))], blank)
-        done = layout.unfold(done)
-        lacking = ~done.reshape(-1, self._batch_shape.numel()).all(0)
-        elements = batch_indices(lacking.nonzero()[:, 0], self._batch_shape)
-        message = (
-            f"{name_elements(elements)} {fault.cause}; {int(done.sum()):,} of {done.numel():,} "
-            f"draws finished (see .samples, .done). {fault.remedy}"
-        )
-        return BudgetError(message, elements, layout.unfold(values), done)
-
-    def _error_shape(self) -> torch.Size:
-        added = len(getattr(self, "_batch_shape", self._core)) - len(self._core)
-        return torch.Size((1,) * added) + self._core
+        shaped = samples.reshape(count, *batch, *self._event_shape)
+        return run_of(record, samples, batch, real, self._scorer(shaped))
 
     # Densities
 

@@ -71,8 +71,9 @@ class Loop:
             sources = self._sources(elements)
             charged = slots.size if stage.whole_batch else columns.stop - columns.start
             tries = slots.lacking(elements) if stage.one_try else None
+            needed = rows if tries is None or width >= status.num_open else int(tries.max())
             height = capacity if stage.sure else min(capacity, self.watch.limits.max_rejections)
-            for span in spans(rows, int(height // charged)):
+            for span in spans(needed, int(height // charged)):
                 count = span.stop - span.start
                 if tries is None:
                     proposals, made = stage.propose(sources, count, self.generator), None
@@ -119,19 +120,23 @@ class Loop:
 
     def _propose_where(self, stage: Stage, sources: Tensor | None, made: Tensor) -> Proposals:
         """Propose for the marked entries of a chunk alone; the others count as rejected."""
-        rows, columns = made.nonzero().unbind(1)
-        values = self.slots.values.new_zeros(made.shape + self.slots.values.shape[2:])
-        accepted = torch.zeros_like(made)
-        log_accept = torch.full_like(made, -torch.inf, dtype=torch.float64)
-        if len(rows):
-            owners = columns if sources is None else pick(sources, columns)
-            flat = stage.propose(owners, 1, self.generator)
-            if flat.accepted is None:
-                flat.accepted = decide(flat, owners, stage.bound_remedy, self.generator)
-            values[rows, columns] = flat.values[0].reshape(-1, *values.shape[2:]).to(values.dtype)
-            accepted[rows, columns] = flat.accepted[0]
-            log_accept[rows, columns] = flat.log_probability()[0]
-        return Proposals(values, log_accept, accepted)
+        places, event = made.view(-1).nonzero()[:, 0], self.slots.values.shape[2:]
+        owners = places % made.shape[1]
+        owners = owners if sources is None else pick(sources, owners)
+        flat = stage.propose(owners, 1, self.generator)
+        if flat.accepted is None:
+            flat.accepted = decide(flat, owners, stage.bound_remedy, self.generator)
+
+        def spread(values: Tensor, blank: float, rest: tuple[int, ...] = ()) -> Tensor:
+            values = values.reshape(len(places), *rest)
+            if len(places) < made.numel():
+                values = values.new_full((made.numel(), *rest), blank).index_copy_(
+                    0, places, values
+                )
+            return values.view(*made.shape, *rest)
+
+        log_accept = spread(flat.log_probability(), -math.inf)
+        return Proposals(spread(flat.values, 0, event), log_accept, spread(flat.accepted, False))
 
 
 def draws_for(

@@ -109,7 +109,7 @@ class FillStage(Stage):
                     return steps
                 if not give_up:
                     return first
-            self._grow(2 if len(found) or steps < _SHORT_PILOT else 4)
+            self._grow(2 if len(found) or steps < _SHORT_PILOT else 6)
 
     def propose(self, elements: Tensor | None, count: int, generator: Generator) -> Proposals:
         assert elements is not None

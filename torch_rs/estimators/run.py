@@ -103,7 +103,32 @@ def _trailing(tensor: Tensor, like: Tensor) -> Tensor:
     return tensor[(..., *[None] * (like.dim() - tensor.dim()))]
 
 
-def weigh(record: Record) -> list[Tensor]:
+def run_of(
+    record: Record,
+    samples: Tensor,
+    batch_shape: torch.Size,
+    real: torch.dtype,
+    score: Callable[[], Tensor] | None,
+) -> Run:
+    """`samples` is `(t, size, *event)`, and `real` the dtype of the probabilities."""
+    if record.pieces:
+        proposals, prob, accepted, weights = _weigh(record)
+        # After rounding, some draws may have been moved back into the support.
+        proposals.transpose(0, 1)[accepted.T] = samples.transpose(0, 1).flatten(0, 1)
+    else:
+        proposals = samples
+        prob = weights = samples.new_zeros(samples.shape[:2], dtype=real)
+        accepted = prob > 0
+    samples, proposals, prob, accepted, weights = (
+        flat.reshape((len(flat), *batch_shape, *flat.shape[2:]))
+        for flat in (samples, proposals, prob.to(real), accepted, weights.to(real))
+    )
+    lengths = record.lengths.view(batch_shape)
+    rate = (len(samples) / lengths.clamp(min=1).double()).to(real)
+    return Run(samples, proposals, prob, accepted, weights, lengths, rate, record.rounds(), score)
+
+
+def _weigh(record: Record) -> list[Tensor]:
     """The proposals, their probabilities, the decisions and the weights, each `(n, size, ...)`."""
     pieces = record.pieces
     columns = [

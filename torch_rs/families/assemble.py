@@ -31,7 +31,7 @@ class Leaf:
     log_sup: Value = None
     steps: tuple[Step, ...] = ()
     draws_only: bool = False  # whether its density will not be asked for
-    probed: dict[str, Source] = field(default_factory=dict)  # what calling an unknown family showed
+    probed: list[Source] = field(default_factory=list)  # what calling an unknown family showed
 
 
 @dataclass(frozen=True)
@@ -154,10 +154,10 @@ def _opaque(leaf: Leaf, read: Reader) -> Opaque:
         raise TypeError(f"expected a distribution, with sample and log_prob, not {read.owner}.")
     read.snapshot.complete = False
     support, event_dim = support_of(d), len(d.event_shape)
-    source = leaf.probed.get("source")
-    for stale in (False, True):
-        if source is None or stale:
-            source = leaf.probed["source"] = probe(d, read.place(example_of(d)), leaf.draws_only)
+    for stale in (not leaf.probed, True):
+        if stale:
+            leaf.probed[:] = [probe(d, read.place(example_of(d)), leaf.draws_only)]
+        source = leaf.probed[0]
         function = source.log_density
         point = function.point.reshape(function.batch_shape + function.event_shape)
         edges = None if event_dim else true_edges(d, point)

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from torch_rs.errors import require
-from torch_rs.families import composite, continuous, discrete, invertible, multivariate
+from torch_rs.families import composite, continuous, discrete, multivariate, symmetric, tailed
 from torch_rs.families.family import Family, safe_log
 from torch_rs.families.reader import Reader, unexpanded
 
@@ -40,17 +40,17 @@ def _fields(family: Callable[..., Family], **rules: str) -> Lift:
     return lambda d, read: family(*[read(getattr(d, n), n, rule) for n, rule in rules.items()])
 
 
-def _half(family: type[invertible.Symmetric]) -> Lift:
+def _half(family: type[symmetric.Symmetric]) -> Lift:
     def method(d: Any, read: Reader) -> Family:
         scale = read(d.scale, "scale", _POSITIVE)
-        return invertible.Half(family(torch.zeros_like(scale), scale))
+        return symmetric.Half(family(torch.zeros_like(scale), scale))
 
     return method
 
 
 def _log_normal(d: Any, read: Reader) -> Family:
-    normal = invertible.Normal(read(d.loc, "loc"), read(d.scale, "scale", _POSITIVE))
-    return invertible.LogNormal(normal)
+    normal = symmetric.Normal(read(d.loc, "loc"), read(d.scale, "scale", _POSITIVE))
+    return symmetric.LogNormal(normal)
 
 
 def _given(d: Any, *names: str) -> str:
@@ -174,39 +174,37 @@ _LIFTS: dict[type, Lift] = {
     td.Beta: _fields(continuous.Beta, concentration1=_POSITIVE, concentration0=_POSITIVE),
     td.Binomial: _counted(discrete.Binomial),
     td.Categorical: lambda d, read: discrete.Categorical(_log_weights(d, read)),
-    td.Cauchy: _fields(invertible.Cauchy, loc="finite", scale=_POSITIVE),
+    td.Cauchy: _fields(symmetric.Cauchy, loc="finite", scale=_POSITIVE),
     td.ContinuousBernoulli: lambda d, read: continuous.ContinuousBernoulli(_logits(d, read)),
     td.Dirichlet: lambda d, read: multivariate.Dirichlet(
         read(d.concentration, "concentration", _POSITIVE, event_dim=1)
     ),
-    td.Exponential: _fields(invertible.Exponential, rate=_POSITIVE),
+    td.Exponential: _fields(tailed.Exponential, rate=_POSITIVE),
     td.FisherSnedecor: _fields(continuous.FisherSnedecor, df1=_POSITIVE, df2=_POSITIVE),
     td.Gamma: _fields(continuous.Gamma, concentration=_POSITIVE, rate=_POSITIVE),
     td.GeneralizedPareto: _fields(
-        invertible.GeneralizedPareto, loc="finite", scale=_POSITIVE, concentration="finite"
+        tailed.GeneralizedPareto, loc="finite", scale=_POSITIVE, concentration="finite"
     ),
     td.Geometric: _geometric,
-    td.Gumbel: _fields(invertible.Gumbel, loc="finite", scale=_POSITIVE),
-    td.HalfCauchy: _half(invertible.Cauchy),
-    td.HalfNormal: _half(invertible.Normal),
+    td.Gumbel: _fields(tailed.Gumbel, loc="finite", scale=_POSITIVE),
+    td.HalfCauchy: _half(symmetric.Cauchy),
+    td.HalfNormal: _half(symmetric.Normal),
     td.Independent: _independent,
     td.InverseGamma: _fields(continuous.InverseGamma, concentration=_POSITIVE, rate=_POSITIVE),
-    td.Kumaraswamy: _fields(
-        invertible.Kumaraswamy, concentration1=_POSITIVE, concentration0=_POSITIVE
-    ),
-    td.Laplace: _fields(invertible.Laplace, loc="finite", scale=_POSITIVE),
+    td.Kumaraswamy: _fields(tailed.Kumaraswamy, concentration1=_POSITIVE, concentration0=_POSITIVE),
+    td.Laplace: _fields(symmetric.Laplace, loc="finite", scale=_POSITIVE),
     td.LogNormal: _log_normal,
     td.LowRankMultivariateNormal: _low_rank_normal,
     td.MixtureSameFamily: _mixture,
     td.MultivariateNormal: _multivariate_normal,
     td.NegativeBinomial: _counted(discrete.NegativeBinomial),
-    td.Normal: _fields(invertible.Normal, loc="finite", scale=_POSITIVE),
-    td.Pareto: _fields(invertible.Pareto, scale=_POSITIVE, alpha=_POSITIVE),
+    td.Normal: _fields(symmetric.Normal, loc="finite", scale=_POSITIVE),
+    td.Pareto: _fields(tailed.Pareto, scale=_POSITIVE, alpha=_POSITIVE),
     td.Poisson: _fields(discrete.Poisson, rate=_NON_NEGATIVE),
     td.RelaxedBernoulli: _relaxed_bernoulli,
     td.StudentT: _fields(continuous.StudentT, df=_POSITIVE, loc="finite", scale=_POSITIVE),
     td.TransformedDistribution: _transformed,
-    td.Uniform: _fields(invertible.Uniform, low="finite", high="finite"),
+    td.Uniform: _fields(tailed.Uniform, low="finite", high="finite"),
     td.VonMises: _fields(continuous.VonMises, loc="finite", concentration=_POSITIVE),
-    td.Weibull: _fields(invertible.Weibull, scale=_POSITIVE, concentration=_POSITIVE),
+    td.Weibull: _fields(tailed.Weibull, scale=_POSITIVE, concentration=_POSITIVE),
 }

@@ -44,7 +44,8 @@ class Source:
 
 def probe(distribution: Any, point: Tensor, draws_only: bool) -> Source:
     """Find out how an unknown distribution can be called, from one of its draws."""
-    event_dim, support = len(distribution.event_shape), support_of(distribution)
+    event_shape, support = distribution.event_shape, support_of(distribution)
+    event_dim = len(event_shape)
     name = f"{type(distribution).__name__}.log_prob"
 
     def nothing(x: Tensor) -> Tensor:
@@ -56,7 +57,7 @@ def probe(distribution: Any, point: Tensor, draws_only: bool) -> Source:
         return torch.where(inside, values, -math.inf)
 
     def sample(count: int, generator: Generator) -> Tensor:
-        return sample_from(distribution, (count,), generator).reshape(count, *function.point.shape)
+        return sample_from(distribution, (count,), generator).reshape(count, -1, *event_shape)
 
     def method(name: str, at: Tensor) -> BatchedFunction | None:
         try:

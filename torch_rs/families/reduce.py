@@ -11,8 +11,9 @@ from torch_rs.families.composite import Independent
 from torch_rs.families.continuous import Beta, Gamma, InverseGamma
 from torch_rs.families.discrete import Categorical
 from torch_rs.families.family import Family
-from torch_rs.families.invertible import Exponential, Normal
 from torch_rs.families.multivariate import Dirichlet, MultivariateNormal, apply_matrix
+from torch_rs.families.symmetric import Normal
+from torch_rs.families.tailed import Exponential
 from torch_rs.families.target import Target
 
 _SMALL_SUPPORT = 32  # values; a table of so few is cheaper than rejection

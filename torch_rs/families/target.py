@@ -173,7 +173,8 @@ class Target:
         Each factor's own extremes give one pair. They ignore that the factors' slopes cancel, so
         the factors of bounded curvature are also held to the chord of their sum.
         """
-        plain, smooth = [], []
+        plain: list[tuple[Tensor, Tensor]] = []
+        smooth: list[Tensor] = []
         for term in self._groups(left):
             bend = term.bend() if self.num_factors > 1 else None
             if bend is None:

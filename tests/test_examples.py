@@ -1,0 +1,87 @@
+import pytest
+from matplotlib import pyplot
+from scipy import stats
+
+from examples import (
+    classic_methods,
+    denoising,
+    experts,
+    gibbs,
+    ising_fit,
+    newcomb,
+    perfect_mcmc,
+    product_paper,
+    variance,
+)
+from tests.harness import FALSE_ALARM, assert_close, assert_fits, assert_uniform
+
+
+@pytest.fixture(autouse=True)
+def _elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    pyplot.close("all")
+
+
+def test_newcomb(tmp_path, capsys):
+    known = [27.286940, 0.561360, 26.187, 28.391]
+    assert_close(newcomb.main(), known, atol=0.007)
+    assert_close(newcomb.by_quadrature(), known, atol=5e-4)
+    assert "3.8e+31 proposals" in capsys.readouterr().out
+    assert (tmp_path / "output/newcomb.png").exists()
+
+
+def test_the_product_paper():
+    measured, expected = zip(*product_paper.main(), strict=True)
+    assert len(measured) == 9 + 9 + 25
+    assert_close(measured, expected, rtol=0.04)
+
+
+def test_denoising():
+    wrong = denoising.main()
+    assert wrong["mean of 101 draws"] < wrong["noisy"] / 3
+
+
+def test_the_weights_lower_the_variance():
+    gains = {name: row[2] for name, row in variance.main(repeats=400).items()}
+    assert gains["Product"] > 1.3
+    assert gains["GeneralizedRejection"] > 1.5
+
+
+@pytest.mark.parametrize("method", classic_methods.LAWS)
+def test_classic_methods(method):
+    assert_fits(method(), classic_methods.LAWS[method].cdf)
+
+
+def test_the_best_laplace_rate_and_the_fall_with_dimension(capsys):
+    classic_methods.main()
+    assert "best rate 1, accepts 0.7" in capsys.readouterr().out
+    _, measured, expected = zip(*classic_methods.acceptance_by_dimension(), strict=True)
+    assert_close(measured, expected, rtol=0.2, atol=0)
+
+
+def test_gibbs_agrees_with_nuts():
+    (first, first_error), (second, second_error) = gibbs.main(sweeps=30, draws=400).values()
+    assert ((first - second).abs() / first_error.hypot(second_error)).max() < stats.norm.isf(
+        FALSE_ALARM / 26
+    )
+
+
+def test_the_experts_learn_the_posterior():
+    divergence, scales = experts.main()
+    assert abs(divergence) < 0.01
+    assert_close(scales, experts.SCALES, rtol=0.1)
+
+
+def test_the_ising_fit_recovers_the_couplings():
+    assert ising_fit.main() < 0.04
+
+
+def test_a_chain_from_an_exact_draw_needs_no_burn_in():
+    posterior, states = perfect_mcmc.main()
+    exact, fixed = states.values()
+    assert (exact[0] != exact[-1]).all()
+    for step in (0, -1):
+        assert_uniform(posterior.cdf(exact[step]))
+    with pytest.raises(AssertionError):
+        assert_uniform(posterior.cdf(fixed[-1]))

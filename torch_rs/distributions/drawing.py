@@ -1,0 +1,109 @@
+"""One call of the loop: its limits, its restarts and the error that keeps finished draws."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_rs.distributions.layout import Layout
+from torch_rs.engine.limits import Limits, Watch
+from torch_rs.engine.loop import Loop
+from torch_rs.engine.random import Generator
+from torch_rs.engine.record import Record
+from torch_rs.engine.slots import Slots
+from torch_rs.engine.stage import Exceeded, Stage
+from torch_rs.errors import BudgetError, Fault, batch_indices, name_elements
+
+Finish = Callable[[Tensor], Tensor]  # moves back into the support what rounding took out of it
+
+
+class Drawn(NamedTuple):
+    values: Tensor  # (count, size, *event)
+    record: Record | None
+    proposed: int
+
+
+class Drawing:
+    """The part of `Sampler` that draws."""
+
+    _core = torch.Size()  # the batch shape before any `expand`
+    _batch_shape: torch.Size
+    _event_shape: torch.Size
+    _dtype: torch.dtype
+    _device: torch.device
+    _limits: Limits
+
+    def _stage(self, count: int, recording: bool) -> tuple[Stage, Finish]:
+        """The first stage for `count` draws of each element, and what finishes the draws."""
+        raise NotImplementedError
+
+    def _recover(self, exceeded: Exceeded, attempt: int) -> bool:
+        """Raise a bound that proved too low, and say whether to start the call again."""
+        return False
+
+    def _draw(
+        self,
+        layout: Layout,
+        generator: Generator,
+        sources: Tensor | None = None,
+        recording: bool = False,
+    ) -> Drawn:
+        if min(layout.full, default=0) < 0:
+            raise ValueError(f"the number of draws cannot be negative, as in {tuple(layout.full)}.")
+        kind = (self._event_shape, self._dtype, self._device)
+        with Watch(self._limits, layout.count * layout.size) as watch, torch.no_grad():
+            attempt = 0
+            while True:
+                record = Record(layout.size, *kind) if recording else None
+                if record is not None:
+                    record.require_room(layout.count)
+                slots = Slots(layout.count, layout.size, *kind)
+                if not slots.missing:
+                    return Drawn(slots.values, record, 0)
+                finish: Finish = torch.clone
+                try:
+                    stage, finish = self._stage(layout.count, recording)
+                    if sources is not None:
+                        finish = self._on_core(finish, layout)
+                    Loop(slots, watch, generator, record, sources).run(stage)
+                    return Drawn(finish(slots.values), record, watch.proposed)
+                except Exceeded as exceeded:
+                    if not self._recover(exceeded, attempt):
+                        raise
+                    attempt, watch.finished = attempt + 1, 0
+                except Fault as fault:
+                    if fault.kind is not BudgetError:
+                        raise
+                    raise self._unfinished(
+                        fault, layout, finish(slots.values), slots.done()
+                    ) from None
+
+    def _on_core(self, finish: Finish, layout: Layout) -> Finish:
+        """`finish` for draws that have a column for each element of the expanded batch."""
+        core = Layout(self._core, layout.full)
+
+        def refolded(values: Tensor) -> Tensor:
+            finished = finish(core.fold(layout.unfold(values), self._event_shape))
+            return layout.fold(core.unfold(finished), self._event_shape)
+
+        return refolded
+
+    def _unfinished(
+        self, fault: Fault, layout: Layout, values: Tensor, done: Tensor
+    ) -> BudgetError:
+        blank = math.nan if values.is_floating_point() else 0
+        values.masked_fill_(~done[(..., *[None] * len(self._event_shape))], blank)
+        done = layout.unfold(done)
+        lacking = ~done.reshape(-1, self._batch_shape.numel()).all(0)
+        elements = batch_indices(lacking.nonzero()[:, 0], self._batch_shape)
+        message = (
+            f"{name_elements(elements)} {fault.cause}; {int(done.sum()):,} of {done.numel():,} "
+            f"draws finished (see .samples, .done). {fault.remedy}"
+        )
+        return BudgetError(message, elements, layout.unfold(values), done)
+
+    def _error_shape(self) -> torch.Size:
+        added = len(getattr(self, "_batch_shape", self._core)) - len(self._core)
+        return torch.Size((1,) * added) + self._core
