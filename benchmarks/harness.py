@@ -91,8 +91,8 @@ def row(*cells: str) -> None:
 
 def verdict(value: float, least: float | None = None, most: float | None = None) -> str:
     if least is not None:
-        return f"≥ {least:.3g}: {'met' if value >= least else '**missed**'}"
-    return "" if most is None else f"≤ {most:.3g}: {'met' if value <= most else '**missed**'}"
+        return f"≥ {round(least, 2):,}: {'met' if value >= least else '**missed**'}"
+    return "" if most is None else f"≤ {most:,}: {'met' if value <= most else '**missed**'}"
 
 
 def compare(

@@ -34,7 +34,7 @@ def main():
     wrong = {name: (image.sign() != truth).float().mean().item() for name, image in images.items()}
     figure, axes = pyplot.subplots(1, 4, figsize=(10, 2.9), layout="constrained")
     for ax, (name, image) in zip(axes, images.items(), strict=True):
-        ax.imshow(image.cpu(), cmap="gray", vmin=-1, vmax=1)
+        ax.imshow(image.cpu().numpy(), cmap="gray", vmin=-1, vmax=1)
         ax.set(
             title=name if name == "truth" else f"{name}: {wrong[name]:.1%} wrong",
             xticks=[],

@@ -5,6 +5,7 @@ They show one element of a batch: by default the first, or else the one at the i
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -50,9 +51,9 @@ def proposals(
     y = torch.where(accepted, level * height, torch.lerp(height, hat, level))
     _dots(ax, x, y, accepted)
     grid, order = _grid(x, sampler), x.argsort()
-    ax.plot(grid, density(grid), color=_LINE, label="density")
+    ax.plot(*_arrays(grid, density(grid)), color=_LINE, label="density")
     order = order[prob[order] > 0]
-    ax.plot(x[order], hat[order], ".", color="grey", markersize=1.5, label="envelope")
+    ax.plot(*_arrays(x[order], hat[order]), ".", color="grey", markersize=1.5, label="envelope")
     return _finish(ax, "x", "density", grid)
 
 
@@ -74,9 +75,14 @@ def histogram(
     else:
         edges = torch.linspace(grid[0], grid[-1], bins + 1, dtype=WORK, device="cpu")
     heights = torch.histogram(x, edges).hist / len(x) / edges.diff()
-    ax.stairs(heights, edges, fill=True, color=_ACCEPTED, alpha=0.6, label=f"{len(x):,} draws")
+    ax.stairs(
+        *_arrays(heights, edges), fill=True, color=_ACCEPTED, alpha=0.6, label=f"{len(x):,} draws"
+    )
     ax.plot(
-        grid, density(grid), "o" if _is_discrete(sampler) else "-", color=_LINE, label="density"
+        *_arrays(grid, density(grid)),
+        "o" if _is_discrete(sampler) else "-",
+        color=_LINE,
+        label="density",
     )
     return _finish(ax, "x", "density", edges)
 
@@ -107,21 +113,19 @@ def envelope(
     density = (target.masked_kernel(grid[:, None])[:, 0] - log_unit).exp()
     for number, (term, leaf) in enumerate(zip(target.terms, product._leaves, strict=True)):
         logs = term.masked_kernel(grid[:, None])[:100, :, 0]
-        curves = ((logs - logs.amax(1, keepdim=True)).exp() * density.max()).cpu()
+        curves = (logs - logs.amax(1, keepdim=True)).exp() * density.max()
         style = {"color": f"C{(number + 2) % 10}", "alpha": max(0.12, len(curves) ** -0.5)}
-        lines = ax.plot(grid.cpu(), curves.T, linestyle="--", linewidth=1, **style)
+        lines = ax.plot(*_arrays(grid, curves.T), linestyle="--", linewidth=1, **style)
         lines[0].set_label(describe(leaf.distribution) if number < 6 else "_")
-    edges = (
-        (torch.cat([cells.left, cells.right[-1:]]) - shift).clamp(grid[0] - 1, grid[-1] + 1).cpu()
-    )
+    edges = (torch.cat([cells.left, cells.right[-1:]]) - shift).clamp(grid[0] - 1, grid[-1] + 1)
     for name, bound, colour in (
         ("hat", cells.upper, "#ffc58f"),
         ("squeeze", cells.lower, "#9ac2de"),
     ):
-        heights = (bound - log_unit).exp().clamp(max=3 * density.max()).cpu()
-        ax.stairs(heights, edges, fill=True, color=colour, label=name)
-    ax.plot(grid.cpu(), density.cpu(), color=_LINE, label="product")
-    return _finish(ax, "x", "density", grid.cpu())
+        heights = (bound - log_unit).exp().clamp(max=3 * density.max())
+        ax.stairs(*_arrays(heights, edges), fill=True, color=colour, label=name)
+    ax.plot(*_arrays(grid, density), color=_LINE, label="product")
+    return _finish(ax, "x", "density", grid)
 
 
 def stages(run: Run, ax: Axes | None = None) -> Axes:
@@ -131,7 +135,7 @@ def stages(run: Run, ax: Axes | None = None) -> Axes:
     """
     ax = _axes(ax)
     proposed, accepted = run._rounds.cpu()
-    bars = ax.bar(range(len(proposed)), accepted / proposed.clamp(min=1), color=_ACCEPTED)
+    bars = ax.bar(range(len(proposed)), *_arrays(accepted / proposed.clamp(min=1)), color=_ACCEPTED)
     if len(proposed) <= 16:
         ax.bar_label(bars, [f"of {int(count):,}" for count in proposed], fontsize="x-small")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
@@ -148,6 +152,10 @@ def weights(run: Run, ax: Axes | None = None, *, element: Element = None) -> Axe
         return _finish(ax, "proposal", "weight", None)
     _dots(ax, x, weight, accepted)
     return _finish(ax, "x", "weight", _span(x))
+
+
+def _arrays(*tensors: Tensor) -> list[Any]:
+    return [tensor.cpu().numpy() for tensor in tensors]
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -213,7 +221,9 @@ def _dots(ax: Axes, x: Tensor, y: Tensor, accepted: Tensor) -> None:
         ("accepted", accepted, _ACCEPTED),
         ("rejected", ~accepted, _REJECTED),
     ):
-        ax.scatter(x[mask], y[mask], s=5, color=colour, alpha=0.6, linewidths=0, label=name)
+        ax.scatter(
+            *_arrays(x[mask], y[mask]), s=5, color=colour, alpha=0.6, linewidths=0, label=name
+        )
 
 
 def _finish(ax: Axes, x_label: str, y_label: str, span: Tensor | None) -> Axes:

@@ -59,6 +59,13 @@ def test_a_disc_and_an_orthant():
     assert_fits(rs.Constrained(plane, constraints.positive).sample((DRAWS,)), stats.halfnorm.cdf)
 
 
+def test_finitely_many_vectors_are_summed_exactly():
+    coins = torch.distributions.Independent(torch.distributions.Bernoulli(T([0.3, 0.7, 0.5])), 1)
+    sampler = rs.Constrained(coins, lambda x: x.sum(-1) == 1)
+    probs = sampler.log_prob(sampler.enumerate_support()).exp()
+    assert_close(probs * 0.395, [0, 0.105, 0.245, 0, 0.045, 0, 0, 0])
+
+
 def test_a_base_that_can_only_sample():
     def sample(shape=()):
         return torch.rand(*shape, 2).sort(-1).values

@@ -177,6 +177,12 @@ def test_a_run_refuses_gradients_after_its_parameters_change():
         run.expectation(lambda x: x).backward()
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_forward_mode_is_refused():
+    with pytest.raises(NotImplementedError, match="forward-mode"):
+        torch.func.jvp(lambda t: zoo.ALL["factor"](t).rsample(), (T(0.0),), (T(1.0),))
+
+
 def test_the_ring():
     coupling = leaf(0.5)
     ring = 0.5 * (torch.eye(4).roll(1, 0) + torch.eye(4).roll(-1, 0)).double()

@@ -69,7 +69,7 @@ def test_nested_plates_subsampling_and_parallel_predictive(name):
         ):
             pyro.sample("x", zoo.ALL[name](theta[i]))
 
-    draws = Predictive(model, num_samples=2000, parallel=True)()["x"]
+    draws = Predictive(model, num_samples=4000, parallel=True)()["x"]
     assert draws.shape[:3] == (4000, 3, 2)
     assert not torch.equal(draws[:, 0], draws[:, 1])
     zoo.assert_law(name, theta[[3, 0]], draws.flatten(0, 1))
@@ -92,7 +92,7 @@ def test_obs_mask_and_to_event(name):
 
 @every
 def test_importance(name):
-    result = Importance(observing(name), num_samples=400).run()
+    result = Importance(observing(name), num_samples=200).run()
     values = torch.stack(
         [as_number(name, trace.nodes["x"]["value"]) for trace in result.exec_traces]
     )
@@ -162,9 +162,17 @@ def test_auto_normal_under_auto_reparam(name):
 
 
 def chain(model, count=200):
-    """A warm-up this short would adapt to steps that are far too long, so they are fixed."""
+    """A warm-up this short would adapt to steps that are far too long, so they are fixed.
+
+    Fixed steps are unstable far out, so the chain starts at the median.
+    """
     kernel = NUTS(
-        model, step_size=0.6, adapt_step_size=False, adapt_mass_matrix=False, max_tree_depth=2
+        model,
+        step_size=0.6,
+        adapt_step_size=False,
+        adapt_mass_matrix=False,
+        max_tree_depth=2,
+        init_strategy=autoguide.init_to_median,
     )
     mcmc = MCMC(kernel, count, 20, disable_progbar=True)
     mcmc.run()

@@ -4,6 +4,7 @@ import math
 
 import pytest
 import torch
+from scipy import stats
 from torch.distributions import Cauchy, Normal, Uniform
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -74,6 +75,20 @@ def test_chunks_are_bounded():
     sampler = rs.Rejection(counting(calls), Uniform(0.0, 1.0), 0.0, args=(torch.tensor(-1.0),))
     sampler.sample((3_000_000,))
     assert max(calls) <= loop.chunk_size(torch.get_default_device()) < sum(calls)
+
+
+@pytest.mark.parametrize("size", [1, 3000])
+def test_a_likelihood_of_many_observations_gets_few_points_at_a_time(size):
+    calls, data = [], torch.zeros(4000)
+
+    def log_density(x, shift):
+        calls.append(x.numel())
+        return zoo.log_bell((x - shift)[..., None], data).mean(-1)
+
+    sampler = rs.Rejection(log_density, Normal(0.0, 1.5), 1.4, args=(torch.zeros(size),))
+    calls.clear()
+    assert_fits(sampler.sample((6000 // size,)), stats.norm.cdf)
+    assert max(calls) * len(data) <= 128 * loop.chunk_size(torch.get_default_device())
 
 
 @pytest.mark.parametrize("size", [1, 100_000])

@@ -107,6 +107,8 @@ class Called(Sampler):
     def _log_normalizer(self) -> Tensor:
         if not self._event_shape:
             return self._integral.log_value(self._density, self._frame(), self._pilot)
+        if self.has_enumerate_support:
+            return self._summed()
         with torch.no_grad():
             weights = self._weights()
         return self._estimated(*self._estimate.log_mean(weights, self._core.numel(), self._device))

@@ -132,6 +132,8 @@ class Factored(Sampler):
         if is_separable(live):
             return setup.integrals.log_integral(by_coordinate(live)).view(live.size, -1).sum(1)
         offset = self._log_offset()
+        if self.has_enumerate_support:
+            return self._summed() - reduction.log_constant() - offset
         value, error = setup.estimate
         constant = reduction.log_constant() + offset
         return self._estimated(value + torch.as_tensor(offset).detach(), error) - constant

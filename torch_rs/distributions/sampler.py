@@ -1,6 +1,5 @@
 """The base class: the public methods, Pyro's protocol and pickling."""
 
-import math
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any, Self, TypedDict
@@ -13,6 +12,7 @@ from torch.distributions import constraints
 
 from torch_rs.distributions.drawing import Drawing
 from torch_rs.distributions.entry import entry
+from torch_rs.distributions.enumeration import count_values, list_values
 from torch_rs.distributions.layout import Layout, broadcast
 from torch_rs.engine.device import WORK
 from torch_rs.engine.limits import Limits
@@ -20,7 +20,7 @@ from torch_rs.engine.random import Generator
 from torch_rs.estimators.deferred import refusing
 from torch_rs.estimators.monte_carlo import GRADIENT_DRAWS, warn_estimated, with_score
 from torch_rs.estimators.run import Run, run_of
-from torch_rs.families.constraints import edges_of, moving_tensors
+from torch_rs.families.constraints import moving_tensors
 
 _FORMAT = 1  # of the pickled state
 MOVED_SUPPORT = (
@@ -86,6 +86,11 @@ class Sampler(Drawing, TorchDistribution):
     def _score(self, x: Tensor) -> Tensor:
         """`_log_density`, up to a constant for each element."""
         return self._log_density(x)
+
+    @property
+    def support(self) -> constraints.Constraint:
+        """Where the density may be positive."""
+        raise NotImplementedError
 
     def _support_parameters(self) -> list[Tensor]:
         return moving_tensors(self.support)
@@ -241,25 +246,19 @@ class Sampler(Drawing, TorchDistribution):
         expanded.__dict__.update(vars(self), _batch_shape=shape)
         return expanded
 
-    def _value_range(self) -> tuple[int, int] | None:
-        """The least and the greatest value over the batch, if they are finite integers."""
-        support = self.support
-        assert support is not None
-        edges = edges_of(support) if support.is_discrete and self._core.numel() else None
-        if edges is None:
-            return None
-        low, high = float(torch.as_tensor(edges[0]).min()), float(torch.as_tensor(edges[1]).max())
-        return (int(low), int(high)) if math.isfinite(high - low) else None
-
     @property
     def has_enumerate_support(self) -> bool:  # type: ignore[override]
-        return self._value_range() is not None
+        return count_values(self.support, self._event_shape) is not None
 
     def _values(self) -> Tensor:
-        ends = self._value_range()
-        if ends is None:
-            raise NotImplementedError(f"this {type(self).__name__} has no finite support to list.")
-        return torch.arange(ends[0], ends[1] + 1, dtype=self._dtype, device=self._device)
+        return list_values(self.support, self._event_shape, self._device).to(self._dtype)
+
+    def _summed(self) -> Tensor:
+        """The log normaliser of a sampler whose support can be listed."""
+        values = self._values().to(WORK)[:, None]
+        return self._log_density(
+            values.expand(-1, self._core.numel(), *self._event_shape)
+        ).logsumexp(0)
 
     def enumerate_support(self, expand: bool = True) -> Tensor:
         """All values that some batch element can take, along a new first dimension."""
@@ -271,12 +270,13 @@ class Sampler(Drawing, TorchDistribution):
 
     def _is_enumeration(self, value: Tensor) -> bool:
         """Enumeration lists values that only other elements can take; they are no error."""
-        if self._core.numel() < 2 or self._event_shape or value.dim() <= len(self._batch_shape):
+        rank = len(self._batch_shape) + len(self._event_shape)
+        if self._core.numel() < 2 or value.dim() <= rank:
             return False
-        ends = self._value_range()
-        if ends is None or len(value) != ends[1] - ends[0] + 1:
+        if len(value) != count_values(self.support, self._event_shape):
             return False
-        return bool((value.movedim(0, -1) == self._values()).all())
+        values = self._values()
+        return bool((value.reshape(len(values), -1, *values.shape[1:]) == values[:, None]).all())
 
     # Storage
 

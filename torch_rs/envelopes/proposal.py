@@ -28,7 +28,7 @@ class ProposalStage(Stage):
 
     def __init__(self, density: Density, proposal: Target, log_bound: Tensor | None) -> None:
         self.density, self.proposal, self.log_bound = density, proposal, log_bound
-        self.cost = proposal.cost
+        self.cost = max(proposal.cost, density.cost)
         self.whole_batch = density.whole_batch or not proposal.compact
 
     def propose(self, elements: Tensor | None, count: int, generator: Generator) -> Proposals:
@@ -110,7 +110,8 @@ class RegionStage(Stage):
 
     def __init__(self, base: Target, region: Region) -> None:
         self.base, self.region = base, region
-        self.cost, self.whole_batch = base.cost, not (base.compact and region.compact)
+        self.cost = max(base.cost, region.cost)
+        self.whole_batch = not (base.compact and region.compact)
 
     def propose(self, elements: Tensor | None, count: int, generator: Generator) -> Proposals:
         part = self.base.take(elements)

@@ -43,7 +43,7 @@ class RatioStage(Stage):
 
     def __init__(self, density: Density, box: Box, dtype: torch.dtype) -> None:
         self.density, self.box, self.dtype = density, box, dtype
-        self.whole_batch = density.whole_batch
+        self.cost, self.whole_batch = density.cost, density.whole_batch
 
     def propose(self, elements: Tensor | None, count: int, generator: Generator) -> Proposals:
         box = self._take(elements)

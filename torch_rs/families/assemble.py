@@ -112,7 +112,8 @@ def _require_support(target: Target) -> None:
     )
     if target.window is None:
         require(ok, "has factors with no common support", "Check the ranges of the factors.")
-    require(ok, "has no mass between its bounds", "Widen them to overlap the base's support.")
+    remedy = "Widen them to overlap the base's support, or use float64 if they round to one value."
+    require(ok, "has no mass between its bounds", remedy)
 
 
 def _term(leaf: Leaf, read: Reader) -> Family:

@@ -5,16 +5,32 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
-from torch_rs.engine.device import WORK
+from torch_rs.engine.device import WORK, chunk_size, require_float64, spans
+from torch_rs.engine.limits import poll
 from torch_rs.engine.segments import expand_counts
+
+_CHEAP = 128  # numbers that a function may compute for each point at a cost of 1
+
+
+class _Tally(TorchFunctionMode):
+    """Counts the numbers that are computed. Timing them would make the draws unrepeatable."""
+
+    numbers = 0
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        self.numbers += result.numel() if isinstance(result, Tensor) else 0
+        return result
 
 
 class BatchedFunction:
     """`function(x, *args)`, which gives one value for each point of `(count, *batch, *event)`.
 
     A few calls at `point`, of shape `(*batch, *event)`, find the batch shape, whether the function
-    takes float64 (if `widen`), and whether it can be called for some elements only.
+    takes float64 (if `widen`), whether it can be called for some elements only, and the `cost` of
+    a point. A likelihood of many observations is then called on few points at a time.
     """
 
     def __init__(
@@ -30,17 +46,37 @@ class BatchedFunction:
         self.event_shape = point.shape[point.dim() - event_dim :]
         self.batch_shape = point.shape[: point.dim() - event_dim]
         with torch.no_grad():
-            result = self._first_result(point)
+            with _Tally() as once:
+                result = self._first_result(point)
+            require_float64(result.device)
             self.result_dtype, self.device = result.dtype, result.device
             self.size = self.batch_shape.numel()
             point = point.to(self.device).expand(self.batch_shape + self.event_shape)
             self.point = point.reshape(self.size, *self.event_shape)
             self.dtype = point.dtype  # in which the function is called
-            values = self._probe(widen and point.is_floating_point())
+            with _Tally() as twice:
+                values = self._probe(widen and point.is_floating_point())
+            self.cost = max(1.0, (twice.numbers - once.numbers) / max(self.size, 1) / _CHEAP)
             self.compact = self.size <= 1 or self._takes_parts(values)
 
     def __call__(self, x: Tensor, elements: Tensor | None, filler: Tensor | None = None) -> Tensor:
         """Values `(count, m)` at x `(count, m, *event)`, for flat `elements`; None means all."""
+        count, width = x.shape[:2]
+        limit = int(chunk_size(self.device) / self.cost)
+        if self.cost == 1 or count * (width if self.compact else self.size) <= limit:
+            return self._call(x, elements, filler)
+        if elements is None:
+            elements = torch.arange(width, device=self.device)
+        strips = []
+        for columns in spans(width, limit if self.compact else width):
+            own, parts = elements[columns], []
+            for rows in spans(count, limit // (len(own) if self.compact else self.size)):
+                poll()
+                parts.append(self._call(x[rows, columns], own, filler))
+            strips.append(torch.cat(parts))
+        return torch.cat(strips, 1)
+
+    def _call(self, x: Tensor, elements: Tensor | None, filler: Tensor | None) -> Tensor:
         count, width = x.shape[:2]
         if self.size == 1:
             return self._whole(x.reshape(count * width, 1, *self.event_shape)).view(count, width)
@@ -100,7 +136,12 @@ class BatchedFunction:
     def _checked(self, x: Tensor, args: Sequence[Any]) -> Tensor:
         if self.dtype.is_floating_point and self.dtype != self.point.dtype:
             args = [arg.to(self.dtype) if _is_real(arg) else arg for arg in args]
-        result = self._tensor(self.function(x.to(self.dtype), *args))
+        try:
+            result = self._tensor(self.function(x.to(self.dtype), *args))
+        except ValueError as error:
+            if "within the support" in str(error):
+                error.add_note(f"Pass support=, so that {self.name} is only called inside it.")
+            raise
         if result.shape + self.event_shape != x.shape:
             raise self._wrong_shape(x, result)
         return result

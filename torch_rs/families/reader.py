@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from torch_rs.engine.device import WORK, require_float64
 from torch_rs.errors import require
@@ -56,6 +57,8 @@ class Reader:
     ) -> None:
         self.batch_shape, self.size, self.check = batch_shape, batch_shape.numel(), check
         self.device, self._only_scalars = device, device is None
+        if device is not None:
+            require_float64(device)
         self.dtype: torch.dtype | None = None
         self.snapshot = Snapshot()
         self.steps: tuple[Step, ...] = ()  # of the factor that is being read
@@ -79,6 +82,8 @@ class Reader:
         typed: bool = True,
     ) -> Tensor:
         """A parameter in float64. If `typed`, it has a say in the dtype of the draws."""
+        if forward_ad._current_level >= 0 and forward_ad.unpack_dual(tensor).tangent is not None:
+            raise NotImplementedError("samplers have no forward-mode derivatives. Use backward.")
         if typed and tensor.is_floating_point():
             self.note_dtype(tensor.dtype)
         arranged = self.arrange(self.place(tensor), event_dim, WORK)

@@ -1,0 +1,50 @@
+"""The values of a finite support, as Pyro's enumeration and exact sums need them."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+
+from torch_rs.families.constraints import edges_of
+
+_MAX_VECTORS = 1 << 16
+
+
+def _ends(support: constraints.Constraint) -> tuple[int, int] | None:
+    """The least and the greatest coordinate over the batch, if they are finite integers."""
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    edges = edges_of(support) if support.is_discrete else None
+    if edges is None:
+        return None
+    low, high = (torch.as_tensor(edge).detach() for edge in edges)
+    if not (low.numel() and high.numel()) or not math.isfinite(high.max() - low.min()):
+        return None
+    return int(low.min()), int(high.max())
+
+
+def count_values(support: constraints.Constraint, event_shape: torch.Size) -> int | None:
+    """How many values some batch element can take, if they can be listed."""
+    if support is constraints.one_hot:
+        return event_shape[0]
+    ends = _ends(support)
+    if ends is None or event_shape.numel() > 16:
+        return None
+    count = (ends[1] - ends[0] + 1) ** event_shape.numel()
+    return count if count <= _MAX_VECTORS or not event_shape else None
+
+
+def list_values(
+    support: constraints.Constraint, event_shape: torch.Size, device: torch.device
+) -> Tensor:
+    """These values as integers, `(count, *event)`."""
+    count, ends = count_values(support, event_shape), _ends(support)
+    if count is None:
+        raise NotImplementedError(f"the support {support} is infinite, or too large to list.")
+    if ends is None:
+        return torch.eye(count, dtype=torch.int64, device=device)
+    base = ends[1] - ends[0] + 1
+    places = base ** torch.arange(event_shape.numel() - 1, -1, -1, device=device)
+    digits = torch.arange(count, device=device)[:, None] // places % base
+    return digits.view(count, *event_shape) + ends[0]
