@@ -10,7 +10,7 @@ import torch
 from scipy import stats
 
 ROUNDS = 9
-SLOW = 2.0  # seconds; a contender that takes longer is timed once
+SLOW = 2.0  # seconds; a contender that takes longer is timed three times
 FALSE_ALARM = 1e-6
 
 
@@ -29,7 +29,7 @@ def race(*contenders: Contender, slow: float = SLOW) -> list[float]:
     times: list[list[float]] = [[] for _ in contenders]
     for number in range(ROUNDS + 1):
         for contender, own in zip(contenders, times, strict=True):
-            if own and own[0] > slow:
+            if len(own) >= 3 and own[0] > slow:
                 continue
             start = time.perf_counter()
             result = contender.work()
@@ -38,7 +38,7 @@ def race(*contenders: Contender, slow: float = SLOW) -> list[float]:
             own.append(time.perf_counter() - start)
             if contender.check and number in (0, ROUNDS):
                 contender.check(result)
-    medians = [statistics.median(own[1:] or own) for own in times]
+    medians = [statistics.median(own[1:] if len(own) > 3 else own) for own in times]
     return [median * c.scale for median, c in zip(medians, contenders, strict=True)]
 
 

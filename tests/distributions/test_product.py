@@ -161,6 +161,13 @@ def test_coarse_boxes_lean_on_the_slow_path():
     assert_fits(torch.cat(draws), grid_cdf(log_density, grid))
 
 
+def test_each_element_of_a_batch_has_its_own_share_on_the_slow_path():
+    product = rs.Product.over(Cauchy(T([[0.0] * 6, list(range(0, 11, 2))]), 1.0))
+    draws = torch.cat([product.sample((4096,)) for _ in range(100)])
+    assert_fits(draws[:, 0], stats.t(11, 0, 11**-0.5).cdf)
+    assert_fits(draws[:, 1], grid_cdf(*CASES["six"][1:3]))
+
+
 def test_newcomb_interval():
     assert_close(rs.Product(newcomb()).icdf(T([0.025, 0.975])), [26.187, 28.391], atol=5e-4)
 

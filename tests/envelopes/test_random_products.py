@@ -82,7 +82,7 @@ def assert_envelope_holds(sampler):
     x = torch.lerp(cells.left, cells.right, torch.rand(8, len(cells), dtype=torch.float64) ** 2)
     x = x.floor().minimum(cells.right - 1) if target.discrete else x
     values = target.take(cells.owner).log_kernel(x)
-    slack = target.slack(values)
+    slack = target.slack(values.nan_to_num(neginf=0.0))
     assert (values <= cells.upper + slack).all()
     assert (values >= cells.lower - slack).all()
 

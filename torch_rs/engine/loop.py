@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_rs.engine.device import WORK, chunk_size, spans
-from torch_rs.engine.limits import Watch, inner_watch
+from torch_rs.engine.device import chunk_size, spans
+from torch_rs.engine.limits import Watch
 from torch_rs.engine.random import Generator
 from torch_rs.engine.record import Record
 from torch_rs.engine.segments import pick
@@ -15,7 +15,7 @@ from torch_rs.engine.slots import Slots
 from torch_rs.engine.stage import Proposals, Stage, Status, decide
 
 _FIRST_ROUND = 16  # proposals; so few cost no more than one
-_LATER_ROUND = 32  # a later round is at least this fraction of a chunk, to outweigh its overhead
+_LATER_ROUND = 16  # a later round is at least this fraction of a chunk, to outweigh its overhead
 _GROWTH = 8  # the most by which a round multiplies an element's proposals so far
 
 
@@ -137,17 +137,3 @@ class Loop:
 
         log_accept = spread(flat.log_probability(), -math.inf)
         return Proposals(spread(flat.values, 0, event), log_accept, spread(flat.accepted, False))
-
-
-def draws_for(
-    stage: Stage,
-    count: int,
-    size: int,
-    sources: Tensor | None,
-    device: torch.device,
-    generator: Generator,
-) -> Tensor:
-    """`(count, size)` exact numbers, for a stage that builds its own proposals from them."""
-    slots = Slots(count, size, torch.Size(), WORK, device)
-    Loop(slots, inner_watch(slots.missing), generator, None, sources).run(stage)
-    return slots.values

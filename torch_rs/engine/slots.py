@@ -19,8 +19,19 @@ class Slots:
     ) -> None:
         self.count, self.size, self.device = count, size, device
         self.values = torch.empty((count, size, *event_shape), dtype=dtype, device=device)
-        self.filled = torch.zeros(size, dtype=torch.int64, device=device)
         self.missing = count * size
+        self._blocks: list[tuple[slice, int]] = []  # stored, but not yet counted in `filled`
+        self._filled: Tensor | None = None
+
+    @property
+    def filled(self) -> Tensor:
+        """The draws of each element. A call that stores whole blocks alone never asks."""
+        if self._filled is None:
+            self._filled = torch.zeros(self.size, dtype=torch.int64, device=self.device)
+        for columns, count in self._blocks:
+            self._filled[columns] = count
+        self._blocks.clear()
+        return self._filled
 
     def lacking(self, elements: Tensor | None) -> Tensor:
         return self.count - (self.filled if elements is None else pick(self.filled, elements))
@@ -35,7 +46,7 @@ class Slots:
             self.values = values
         else:
             self.values[rows, columns] = values
-        self.filled[columns] = rows.stop
+        self._blocks.append((columns, rows.stop))
         stored = values.shape[0] * values.shape[1]
         self.missing -= stored
         return stored

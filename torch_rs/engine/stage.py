@@ -1,6 +1,7 @@
 """What the loop asks of a sampling method."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -38,7 +39,7 @@ class Proposals:
     values: Tensor
     log_accept: Tensor | None = None
     accepted: Tensor | None = None
-    slack: Tensor | float = 0.0  # how far rounding may lift `log_accept` above zero
+    slack: Callable[[], Tensor | float] = float  # how far rounding may lift `log_accept` above 0
 
     def log_probability(self) -> Tensor:
         """`log_accept`, also for a stage that only decides."""
@@ -86,7 +87,9 @@ def check_bound(proposals: Proposals, elements: Tensor | None, remedy: str) -> N
     """Raise unless every acceptance probability is a number that is at most 1."""
     log_accept = proposals.log_accept
     assert log_accept is not None
-    ok = log_accept <= proposals.slack
+    if log_accept.max().item() <= 0:
+        return
+    ok = log_accept <= proposals.slack()
     if ok.all():
         return
     undefined = log_accept.isnan()

@@ -4,14 +4,12 @@ A draw is one random integer. Its low bits name a box and its high bits a place 
 one draw in a hundred is then replaced by one from the area between the boxes and the hat.
 """
 
-import copy
 import math
 
 import torch
 from torch import Tensor
 
 from torch_rs.engine.device import WORK, chunk_size, spans
-from torch_rs.engine.loop import draws_for
 from torch_rs.engine.random import Generator, random_bits, sparse_positions, uniform
 from torch_rs.engine.segments import expand_counts, pick, segment_sum
 from torch_rs.engine.stage import Proposals, Stage, decide
@@ -34,7 +32,7 @@ class Boxes(Stage):
         self.cost = target.cost / 16  # large chunks share the slow path's overhead
         # Each cell loses half a box to rounding, which balances the gap below the hat.
         self.strips = strips = Strips(target, 3 / math.sqrt(boxes), enough=target.size * boxes // 8)
-        self.plain, owner = copy.copy(strips), strips.cells.owner
+        owner = strips.cells.owner
         box_area, per_cell = _apportion(strips.squeeze, owner, target.size, boxes)
         strips.floor = per_cell * pick(box_area, owner)
         strips.cover((strips.hat - strips.floor).clamp_(min=0))
@@ -67,32 +65,29 @@ class Boxes(Stage):
             centre, width = self.centre.index_select(0, box), self.width.index_select(0, box)
             torch.addcmul(centre, width, words.to(self.dtype), value=unit, out=out)
 
-        positions = sparse_positions(values.numel(), self.most_slow, device, generator)
-        owners = pick(elements, positions % len(elements))
-        if self.target.size > 1:
-            noise = uniform(owners.shape, device, generator) * self.most_slow
-            kept = (noise < pick(self.slow_share, owners)).nonzero()[:, 0]
-            positions, owners = pick(positions, kept), pick(owners, kept)
-        if len(positions):
-            draws = self._slow_draws(owners, generator)
-            values.view(-1).index_copy_(0, positions, draws.to(self.dtype))
+        self._replace_some(values.view(-1), elements, generator)
         return Proposals(values.floor_() if self.target.discrete else values)
 
-    def _slow_draws(self, owners: Tensor, generator: Generator) -> Tensor:
-        """Propose above the boxes. Where that is rejected, start again with a whole draw."""
-        proposals = self.strips.propose(owners, 1, generator)
-        rejected = (~decide(proposals, owners, StripsStage.bound_remedy, generator))[0].nonzero()[
-            :, 0
-        ]
-        if not len(rejected):
-            return proposals.values[0]
-        stage = StripsStage(self.target, 1e4, lambda _: self.plain)
-        if self.target.size == 1:
-            again = draws_for(stage, len(rejected), 1, None, owners.device, generator)
-        else:
-            sources = pick(owners, rejected)
-            again = draws_for(stage, 1, len(rejected), sources, owners.device, generator)
-        return proposals.values[0].index_copy_(0, rejected, again.view(-1))
+    def _replace_some(self, values: Tensor, elements: Tensor, generator: Generator) -> None:
+        """A proposal from the whole hat lies above the boxes with probability `slow_share`.
+
+        If it is rejected there, the next one does so with that probability again, and otherwise
+        is the draw from the boxes that stands in its place.
+        """
+        positions = sparse_positions(len(values), self.most_slow, values.device, generator)
+        share = self.slow_share / self.most_slow
+        while len(positions):
+            owners = pick(elements, positions % len(elements))
+            kept = uniform(owners.shape, values.device, generator) < pick(share, owners)
+            kept = kept.nonzero()[:, 0]
+            if not len(kept):
+                return
+            positions, owners = pick(positions, kept), pick(owners, kept)
+            proposals = self.strips.propose(owners, 1, generator)
+            accepted = decide(proposals, owners, StripsStage.bound_remedy, generator)[0]
+            draws = proposals.values[0].to(self.dtype)
+            values.index_copy_(0, positions, torch.where(accepted, draws, pick(values, positions)))
+            positions, share = positions[~accepted], self.slow_share
 
 
 def _apportion(areas: Tensor, owner: Tensor, size: int, boxes: int) -> tuple[Tensor, Tensor]:

@@ -3,8 +3,11 @@
 import torch
 from torch import Tensor
 
-from torch_rs.engine.loop import draws_for
+from torch_rs.engine.device import WORK
+from torch_rs.engine.limits import inner_watch
+from torch_rs.engine.loop import Loop
 from torch_rs.engine.random import Generator
+from torch_rs.engine.slots import Slots
 from torch_rs.engine.stage import Proposals, Stage
 from torch_rs.envelopes.plan import Plan
 from torch_rs.families.target import Target
@@ -27,5 +30,6 @@ class Coordinates(Stage):
             sources = (elements[:, None] * event.numel() + within).flatten()
             size = len(sources)
         stage = self.plan.auto(self.total, recording=False)
-        values = draws_for(stage, count, size, sources, self.target.device, generator)
-        return Proposals(values.view(count, -1, *event))
+        slots = Slots(count, size, torch.Size(), WORK, self.target.device)
+        Loop(slots, inner_watch(slots.missing), generator, None, sources).run(stage)
+        return Proposals(slots.values.view(count, -1, *event))

@@ -11,7 +11,7 @@ from torch_rs.engine.random import Generator
 from torch_rs.engine.segments import pick
 from torch_rs.engine.stage import Proposals, Stage, Status
 from torch_rs.families.discrete import Categorical
-from torch_rs.families.family import Family, take, within
+from torch_rs.families.family import LARGEST, Family, take, within
 from torch_rs.families.target import Target, sum_factors
 
 
@@ -25,23 +25,37 @@ class Peaks:
         if len({height.shape[2] for height in heights}) > 1:
             heights = [height.expand(-1, 1, target.size) for height in heights]
         self.heights = torch.cat(heights)
+        self._highest = self.heights[:, 0].max(0)
 
     @cached_property
-    def usable(self) -> Tensor:
-        """Where at most one factor lacks a peak: `(size or 1,)`."""
-        return (self.heights < math.inf).sum(0)[0] >= len(self.heights) - 1
+    def usable(self) -> Tensor | bool:
+        """Where at most one factor lacks a peak: `(size or 1,)`, or True for everywhere."""
+        if self._highest.values.max().item() < math.inf:
+            return True
+        usable = (self.heights < math.inf).sum(0)[0] >= len(self.heights) - 1
+        return bool(usable.all()) or usable
+
+    def slack(self) -> float:
+        """How far rounding may lift an acceptance probability above 1, in the log."""
+        sizes = (
+            p.nan_to_num(0.0, 0.0, 0.0).abs_().max().item() * len(p)
+            for p in self.of_kernels
+            if len(p)
+        )
+        return self.target.slack(sum(sizes))
 
     def require_usable(self) -> None:
         remedy = (
             "Only one factor, the proposal, may be unbounded or unknown. Wrap the others in "
             "Factor(distribution, mode=...) or Factor(distribution, log_sup=...)."
         )
-        self.target.require(self.usable, "has two factors with no known peak", remedy)
+        if isinstance(self.usable, Tensor):
+            self.target.require(self.usable, "has two factors with no known peak", remedy)
 
-    @cached_property
+    @property
     def best(self) -> Tensor:
         """The factor with the highest peak, which is the best proposal (theorem 3)."""
-        return self.heights[:, 0].max(0).indices
+        return self._highest.indices
 
     def log_bound(self) -> Tensor:
         """The product of all peaks but the highest, which bounds density over proposal."""
@@ -78,24 +92,21 @@ class FactorStage(Stage):
             elements = torch.arange(target.size, device=target.device)
         best = pick(best, elements)
         values = self.peaks.heights.new_empty(count, len(elements), *target.event_shape)
-        log_accept, slack = values.new_empty(2, count, len(elements))
+        log_accept = values.new_empty(count, len(elements))
         start = 0
         for position, term in enumerate(target.terms):
-            own = best - start
-            start += term.num_factors
-            columns = ((own >= 0) & (own < term.num_factors)).nonzero()[:, 0]
+            first, start = start, start + term.num_factors
+            single = term.num_factors == 1
+            columns = (best == first if single else (best >= first) & (best < start)).nonzero()[
+                :, 0
+            ]
             if len(columns):
-                part = self._from_term(
-                    position, pick(own, columns), pick(elements, columns), count, generator
-                )
-                assert part.log_accept is not None
-                index = columns.expand(count, -1)
-                values[:, columns] = part.values
-                log_accept.scatter_(1, index, part.log_accept)
-                slack[0].index_copy_(
-                    0, columns, torch.as_tensor(part.slack).reshape(-1).expand(len(columns))
-                )
-        return Proposals(values, log_accept, slack=slack[:1])
+                own = 0 if single else pick(best, columns) - first
+                part = self._from_term(position, own, pick(elements, columns), count, generator)
+                index = columns.view(1, -1, *[1] * len(target.event_shape))
+                values.scatter_(1, index.expand(part.values.shape), part.values)
+                log_accept.scatter_(1, columns.expand(count, -1), part.log_probability())
+        return Proposals(values, log_accept, slack=self.peaks.slack)
 
     def _locate(self, factor: int) -> tuple[int, int]:
         """The term that holds a factor, and the factor's place in it."""
@@ -116,21 +127,20 @@ class FactorStage(Stage):
         """Propose from the factors `own` of one term."""
         part = self.target.take(elements)
         x = _choose(part.terms[position], own).draw((1, count, part.size), generator)[0]
-        ratios, magnitude = [], None
+        x, ratios = x.clamp(-LARGEST, LARGEST), []
         for place, (term, peak) in enumerate(zip(part.terms, self.peaks.of_kernels, strict=True)):
             if place == position and term.num_factors == 1:
                 continue
-            peak = peak if elements is None else take(peak, elements)
-            ratio = _log_kernel(term, x) - peak
+            ratio = _log_kernel(term, x) - (peak if elements is None else take(peak, elements))
             if place == position:
-                is_own = torch.arange(len(peak), device=x.device)[:, None, None] == own
-                ratio, peak = ratio.masked_fill_(is_own, 0.0), torch.where(is_own, 0.0, peak)
+                ratio.masked_fill_(
+                    torch.arange(len(peak), device=x.device)[:, None, None] == own, 0
+                )
             ratios.append(ratio)
-            size = sum_factors([peak.abs()])
-            magnitude = size if magnitude is None else magnitude + size
-        if magnitude is None:
-            ratios, magnitude = [x.new_zeros(1, count, part.size)], x.new_zeros(1)
-        return Proposals(x, _confined(part, x, sum_factors(ratios)), slack=part.slack(magnitude))
+        log_accept = sum_factors(ratios) if ratios else x.new_zeros(count, part.size)
+        if not part.has_edges(*part.terms[position].support()):
+            log_accept = _confined(part, x, log_accept)
+        return Proposals(x, log_accept, slack=self.peaks.slack)
 
 
 class MixtureStage(Stage):
@@ -170,7 +180,7 @@ class MixtureStage(Stage):
         ratio = torch.where(
             total == -math.inf, total, total - (densities + log_shares).logsumexp(0)
         )
-        return Proposals(x, _confined(part, x, ratio), slack=part.slack(total))
+        return Proposals(x, _confined(part, x, ratio), slack=lambda: part.slack(total))
 
 
 def _choose(term: Family, own: int | Tensor) -> Family:

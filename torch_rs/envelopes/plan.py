@@ -48,7 +48,7 @@ class Plan:
         if not target.proven:
             return self.factor()
         # Truncation costs the same wherever the bounds are, which only a hat achieves.
-        if target.window is not None or not self.peaks.usable.all():
+        if target.window is not None or self.peaks.usable is not True:
             return self.strips(count, recording)
         if self._pays(count * target.size, target.size):
             return self._try_strips(count, recording) or FactorStage(self.peaks)

@@ -36,7 +36,7 @@ class ProposalStage(Stage):
         x = part.draw(count, generator)
         log_ratio, slack = self._compare(self.density(x, elements), part.log_kernel(x), part)
         if self.log_bound is None:
-            return Proposals(x, log_ratio, slack=math.inf)
+            return Proposals(x, log_ratio, slack=lambda: math.inf)
         return Proposals(x, log_ratio.sub_(pick_shared(self.log_bound, elements)), slack=slack)
 
     def evaluate(self, x: Tensor, elements: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -45,15 +45,14 @@ class ProposalStage(Stage):
         log_kernel = part.masked_kernel(x)
         log_density = self.density.where(log_kernel > -math.inf, x, elements)
         log_ratio, slack = self._compare(log_density, log_kernel, part)
-        return log_ratio - slack, log_kernel
+        return log_ratio - slack(), log_kernel
 
     def _compare(
         self, log_density: Tensor, log_kernel: Tensor, part: Target
-    ) -> tuple[Tensor, Tensor]:
+    ) -> tuple[Tensor, Callable[[], Tensor]]:
         log_proposal = log_kernel + part.log_constant()
         log_ratio = torch.where(log_density == -math.inf, log_density, log_density - log_proposal)
-        magnitude = log_density.abs().add_(log_proposal.abs_())
-        return log_ratio, rounding_slack(part.dtype, magnitude)
+        return log_ratio, lambda: rounding_slack(part.dtype, log_density.abs() + log_proposal.abs())
 
 
 class ScheduleStage(ProposalStage):

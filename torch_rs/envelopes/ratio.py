@@ -58,7 +58,7 @@ class RatioStage(Stage):
         log_hat = box.log_height - 2 * stretch.nan_to_num(1.0, math.inf).clamp_(min=1).log_()
         log_density = self.density(x, elements)
         log_accept = torch.where(log_density == -math.inf, log_density, log_density - log_hat)
-        return Proposals(x, log_accept, slack=rounding_slack(self.dtype, log_hat.abs() + 1))
+        return Proposals(x, log_accept, slack=lambda: rounding_slack(self.dtype, log_hat.abs() + 1))
 
     def _take(self, elements: Tensor | None) -> Box:
         return Box(*(pick_shared(field, elements) for field in vars(self.box).values()))

@@ -45,7 +45,7 @@ class Strips:
         log_area = pick(self.log_area, cells.owner)
         self.squeeze = (cells.lower - log_area + self.width.log()).exp_()  # areas
         self.hat = (cells.log_hat() - log_area).exp_()
-        self.slack = target.slack(cells.upper)
+        self.slack = target.slack(cells.upper.nan_to_num(neginf=0.0))
         log_rims, self.rim_power = mesher.checked_rims(self.log_area)
         self.rims, self.rim_area = mesher.domain.rims, (log_rims - self.log_area).exp()
         self.has_rims = bool((self.rim_area > 2.0**-54).any())
@@ -89,7 +89,7 @@ class Strips:
             slack = slack * (1 + below)
         if self.has_rims:
             x, log_accept = self._with_rims(rows, x, log_accept, generator)
-        return Proposals(x, log_accept, slack=slack)
+        return Proposals(x, log_accept, slack=lambda: slack)
 
     def _with_rims(
         self, rows: Tensor | None, x: Tensor, log_accept: Tensor, generator: Generator

@@ -151,11 +151,14 @@ class Mesher:
     def checked_rims(self, log_body: Tensor, strict: bool = True) -> tuple[Tensor, Tensor]:
         """The log mass and the power of the rims. Unless `strict`, a mass may be infinite."""
         target, rims = self.target, self.domain.rims
-        log_mass, power, second_power = rims.measure(target)
-        infinite = rims.diverge(log_mass, power, log_body)
         if strict:
             cause = "lies so far in a factor's tail that float64 cannot resolve its density"
             target.require(log_body.abs() < 1e13, cause, "Check the factors' locations and scales.")
+        if rims.are_empty(target, log_body):
+            return torch.full_like(rims.point, -math.inf), torch.ones_like(rims.point)
+        log_mass, power, second_power = rims.measure(target)
+        infinite = rims.diverge(log_mass, power, log_body)
+        if strict:
             remedy = "Its density grows too fast at an edge, or falls too slowly in a tail."
             target.require(~(infinite & ~rims.proper).any(0), "is not integrable", remedy)
             bend = (second_power / power - 1).abs().nan_to_num(1.0, 1.0)

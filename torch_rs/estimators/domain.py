@@ -27,6 +27,11 @@ class Rims:
     present: Tensor
     proper: Tensor  # where the mass is surely finite: one density, times bounded ones
 
+    def are_empty(self, target: Target, log_body: Tensor) -> bool:
+        """Whether the density at the rims is too low for any power to give them mass."""
+        mass = target.log_kernel(self.point) + (self.point - self.origin).abs().log()
+        return bool((mass.masked_fill(~self.present, -math.inf) < log_body - 80).all())
+
     def measure(self, target: Target) -> tuple[Tensor, Tensor, Tensor]:
         """The log mass of each rim, its power, and a second estimate of the power."""
         offset = self.point - self.origin

@@ -40,7 +40,8 @@ class Interval:
             edge = like.new_full((1, 1, 1), edge, dtype=torch.float64)
         if isinstance(edge, Tensor) and edge.isfinite().all():
             return self.family.tail(edge, self.side)
-        limit = 0.5 - 0.5 * direction * self.side + like.new_zeros((1, 1, 1), dtype=torch.float64)
+        half = like.new_full((1, 1, 1), 0.5, dtype=torch.float64)
+        limit = half.add(self.side, alpha=-0.5 * direction)
         if not isinstance(edge, Tensor):
             return limit
         infinite = edge.isinf()

@@ -22,6 +22,7 @@ Flag = Tensor | bool
 Shape = tuple[int, ...]
 
 TINY = torch.finfo(torch.float64).tiny
+LARGEST = torch.finfo(torch.float64).max
 BELOW_ONE = 1 - 2.0**-53
 
 
@@ -188,8 +189,7 @@ def safe_log1m(x: Tensor) -> Tensor:
 
 def within(x: Tensor, low: Edge, high: Edge) -> Tensor:
     """Whether x is finite and in the closed interval."""
-    largest = torch.finfo(torch.float64).max
-    return (x >= larger(low, -largest)) & (x <= smaller(high, largest))
+    return (x >= larger(low, -LARGEST)) & (x <= smaller(high, LARGEST))
 
 
 def larger(first: Edge, second: Edge) -> Edge:

@@ -10,15 +10,15 @@ from torch.autograd import forward_ad
 
 from torch_rs.engine.device import WORK, require_float64
 from torch_rs.errors import require
+from torch_rs.families.family import LARGEST
 
 # A step expands to a batch shape and, unless its dimension is None, multiplies along that one.
 Step = tuple[torch.Size, int | None]
 
-_LARGEST = torch.finfo(WORK).max
 _RANGES = {
-    "finite": (-_LARGEST, _LARGEST),
-    "positive and finite": (5e-324, _LARGEST),
-    "non-negative and finite": (0.0, _LARGEST),
+    "finite": (-LARGEST, LARGEST),
+    "positive and finite": (5e-324, LARGEST),
+    "non-negative and finite": (0.0, LARGEST),
     "between 0 and 1": (0.0, 1.0),
     "a number": (-math.inf, math.inf),
 }

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_rs.engine.random import Generator
+from torch_rs.engine.segments import pick
 from torch_rs.families.family import (
     Edge,
     Flag,
@@ -57,7 +58,7 @@ class Symmetric(Invertible):
         return self.standard_bend[0] * unit, self.standard_bend[1] * unit
 
     def side(self, low: Edge) -> Edge:
-        return torch.ones_like(self.loc).copysign(low - self.loc.detach()).detach()
+        return self.loc.new_ones(()).copysign((low - self.loc).detach())
 
     def tail(self, x: Tensor, side: Edge) -> Tensor:
         return self.standard_tail((x - self.loc) / (side * self.scale))
@@ -74,10 +75,14 @@ class Normal(Symmetric):
         return (z * z).mul_(-0.5)
 
     def standard_tail(self, z: Tensor) -> Tensor:
-        return 0.5 * torch.erfc(z * math.sqrt(0.5))
+        return torch.erfc(z * math.sqrt(0.5)).mul_(0.5)
 
     def standard_inverse(self, mass: Tensor) -> Tensor:
-        return -torch.special.ndtri(mass)
+        # erfinv is vectorised and several times as fast, but its argument rounds off the far tail.
+        z = torch.erfinv(torch.rsub(mass, 1, alpha=2)).mul_(math.sqrt(2)).contiguous()
+        far = (mass < 1e-5).reshape(-1).nonzero()[:, 0]
+        z.view(-1).index_copy_(0, far, torch.special.ndtri(pick(mass.reshape(-1), far)).neg_())
+        return z
 
     def draw(self, shape: Shape, generator: Generator) -> Tensor:
         return torch.addcmul(self.loc, self.scale, standard_normal(shape, self.loc, generator))

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -15,6 +16,8 @@ from torch_rs.engine.random import Generator
 from torch_rs.errors import Fault
 from torch_rs.families.constraints import round_inward
 from torch_rs.families.family import Edge, Family, filled, take, within
+
+Number = TypeVar("Number", Tensor, float)
 
 
 @dataclass
@@ -195,10 +198,10 @@ class Target:
         lower, upper = _summed(plain)
         return lower[0], upper[0]
 
-    def slack(self, magnitude: Tensor) -> Tensor:
+    def slack(self, magnitude: Number) -> Number:
         """How far rounding may put a log density of this size above its bound."""
         floor = 1e-6 if self.explicit else 1e-4  # an unknown family may round its constants
-        return floor + 64 * self.eps * magnitude.abs().clamp(max=1e300)
+        return floor + 64 * self.eps * abs(magnitude)
 
     def inner_edges(self, dtype: torch.dtype) -> tuple[Edge, Edge]:
         """The first and last value of `dtype` that a draw may take.
