@@ -221,9 +221,8 @@ def _dots(ax: Axes, x: Tensor, y: Tensor, accepted: Tensor) -> None:
         ("accepted", accepted, _ACCEPTED),
         ("rejected", ~accepted, _REJECTED),
     ):
-        ax.scatter(
-            *_arrays(x[mask], y[mask]), s=5, color=colour, alpha=0.6, linewidths=0, label=name
-        )
+        across, up = _arrays(x[mask], y[mask])
+        ax.scatter(across, up, s=5, color=colour, alpha=0.6, linewidths=0, label=name)
 
 
 def _finish(ax: Axes, x_label: str, y_label: str, span: Tensor | None) -> Axes:

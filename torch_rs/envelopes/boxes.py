@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_rs.engine.device import WORK, chunk_size, spans
 from torch_rs.engine.random import Generator, random_bits, sparse_positions, uniform
-from torch_rs.engine.segments import expand_counts, pick, segment_sum
+from torch_rs.engine.segments import expand_counts, pick, pick_shared, segment_sum
 from torch_rs.engine.stage import Proposals, Stage, decide
 from torch_rs.envelopes.strips import Strips, StripsStage
 from torch_rs.families.target import Target
@@ -75,19 +75,23 @@ class Boxes(Stage):
         is the draw from the boxes that stands in its place.
         """
         positions = sparse_positions(len(values), self.most_slow, values.device, generator)
-        share = self.slow_share / self.most_slow
+        device, single = values.device, self.target.size == 1
+
+        def thinned(positions: Tensor, share: Tensor) -> Tensor:
+            owners = None if single else pick(elements, positions % len(elements))
+            return positions[
+                uniform(positions.shape, device, generator) < pick_shared(share, owners)
+            ]
+
+        if not single:
+            positions = thinned(positions, self.slow_share / self.most_slow)
         while len(positions):
-            owners = pick(elements, positions % len(elements))
-            kept = uniform(owners.shape, values.device, generator) < pick(share, owners)
-            kept = kept.nonzero()[:, 0]
-            if not len(kept):
-                return
-            positions, owners = pick(positions, kept), pick(owners, kept)
-            proposals = self.strips.propose(owners, 1, generator)
-            accepted = decide(proposals, owners, StripsStage.bound_remedy, generator)[0]
-            draws = proposals.values[0].to(self.dtype)
+            owners = None if single else pick(elements, positions % len(elements))
+            proposals = self.strips.propose(owners, len(positions) if single else 1, generator)
+            accepted = decide(proposals, owners, StripsStage.bound_remedy, generator).view(-1)
+            draws = proposals.values.view(-1).to(self.dtype)
             values.index_copy_(0, positions, torch.where(accepted, draws, pick(values, positions)))
-            positions, share = positions[~accepted], self.slow_share
+            positions = thinned(positions[~accepted], self.slow_share)
 
 
 def _apportion(areas: Tensor, owner: Tensor, size: int, boxes: int) -> tuple[Tensor, Tensor]:
