@@ -183,6 +183,15 @@ def test_forward_mode_is_refused():
         torch.func.jvp(lambda t: zoo.ALL["factor"](t).rsample(), (T(0.0),), (T(1.0),))
 
 
+def test_the_coarser_rule_for_many_float32_draws():
+    locations = (10 * torch.rand(3000, 6)).requires_grad_()
+    draws = rs.Product.over(Cauchy(locations, 1.0)).rsample()
+    exact = rs.Product.over(Cauchy(locations.double(), 1.0))
+    x = draws.detach().double()
+    expected = grad((exact.cdf(x) / -exact.log_prob(x).exp().detach()).sum(), locations)[0]
+    assert_close(grad(draws.sum(), locations)[0], expected, rtol=1e-3, atol=1e-3)
+
+
 def test_the_ring():
     coupling = leaf(0.5)
     ring = 0.5 * (torch.eye(4).roll(1, 0) + torch.eye(4).roll(-1, 0)).double()

@@ -22,9 +22,10 @@ def uniform(
         return torch.rand(shape, dtype=WORK, device=device, generator=generator).clamp_(
             min=2.0**-54
         )
-    odd = random_bits(math.prod(shape), torch.int32, device, generator)
-    odd = odd.bitwise_and_((1 << 24) - 1).bitwise_or_(1)
-    return odd.to(dtype).mul_(2.0**-24).view(*shape)
+    # Random digits behind the exponent of 1 make a float32 in [1, 2), with no conversion.
+    bits = random_bits(math.prod(shape), torch.int32, device, generator)
+    above_one = bits.bitwise_and_((1 << 23) - 1).bitwise_or_(127 << 23).view(torch.float32)
+    return above_one.sub_(1 - 2.0**-24).view(*shape)
 
 
 def random_bits(

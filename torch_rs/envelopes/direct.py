@@ -36,9 +36,9 @@ class Inverse(Direct):
         part = self.target.take(elements)
         interval = Interval(part)
         values = interval.quantile(uniform((count, part.size), part.device, generator))
-        accurate = interval.accurate()
-        if accurate.all():
+        if interval.is_accurate():
             return Proposals(values)
+        accurate = interval.margin() > 0
         return Proposals(torch.where(accurate, values, 0.0), accepted=accurate.expand(values.shape))
 
     def advance(self, status: Status) -> Stage:

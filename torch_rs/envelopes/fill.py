@@ -91,6 +91,9 @@ class FillStage(Stage):
         The pilot has its own fixed seed, so the steps never depend on the draws at hand.
         """
         generator, first = fixed_generator(self.device), self.steps
+        self.steps = min(
+            self.longest, 2 * first
+        )  # a long path also shows what a short one would do
         while True:
             steps = self.steps
             count = _PILOT if steps <= _SHORT_PILOT else _PILOT // 4
@@ -98,7 +101,7 @@ class FillStage(Stage):
             spread = torch.arange(count, device=self.device) * len(among) // count
             chain = self.chain.select(among[spread])
             path = _forward(chain, count, steps, generator)
-            needed = _backward(chain, path, generator, every=1 + steps // 32)
+            needed = _backward(chain, path, generator, every=1 + steps // 24)
             found = needed[needed.isfinite()]
             if len(found) >= 0.85 * count:
                 return min(self.longest, math.ceil(1.1 * float(found.quantile(0.9))))

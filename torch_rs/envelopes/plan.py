@@ -43,7 +43,7 @@ class Plan:
         if is_invertible(target):
             inverse = Inverse(target, self._after_inverse)
             # A record is to hold real proposals only, and one tail is not worth a wasted round.
-            if not (recording or target.size < count) or Interval(target).accurate().all():
+            if not (recording or target.size < count) or Interval(target).is_accurate():
                 return inverse
         if not target.proven:
             return self.factor()

@@ -14,7 +14,7 @@ from torch_rs.errors import BoundError
 from torch_rs.estimators.cells import MAX_CELLS, Mesher
 from torch_rs.families.target import Target
 
-_FEW_OFFSETS = (0.7, 1.6, 3.2, 7.0, 30.0, 3e3, 1e12, 1e42)
+_FEW_OFFSETS = (0.8, 2.0, 4.0, 8.0, 20.0, 1e3, 1e20)
 _MANY_OFFSETS = (
     *(0.2 * k for k in range(1, 20)),
     *(4 * 1.3**k for k in range(12)),
@@ -114,8 +114,11 @@ def _require_promises(target: Target, x: Tensor) -> None:
 
 
 def looseness_for(count: float) -> float:
-    """Setup grows as 1 / looseness, and the wasted proposals as `count` times looseness."""
-    return 6 / 2 ** min(9, max(0, round(math.log2(count) / 2)))
+    """Setup grows as 1 / looseness, and the wasted proposals as `count` times looseness.
+
+    For a draw or two, a round of refinement costs more than all the proposals that it saves.
+    """
+    return 96.0 if count < 3 else 6 / 2 ** min(9, round(math.log2(count) / 2) - 1)
 
 
 class StripsStage(Stage):
@@ -130,7 +133,9 @@ class StripsStage(Stage):
     ) -> None:
         self.target, self.count, self.kept, self.level = target, count, kept, level
         self.looseness = looseness_for(count * 4**level)
-        self.cost, self.rate = target.cost, 1 / (1 + self.looseness / 3)
+        # Spare proposals are cheap beside a second hat. With few factors the first is close.
+        waste = min(self.looseness / 3, 1 + 2 * min(target.num_factors, 6))
+        self.cost, self.rate = target.cost, 1 / (1 + waste)
         if kept is None:
             self.max_elements = max(1, int(block_size(target) * min(1, self.looseness) / 4**level))
         self._last: tuple[Tensor | None, Strips] | None = None
@@ -151,4 +156,4 @@ class StripsStage(Stage):
 
 def block_size(target: Target) -> int:
     """How many elements get a loose hat at one time."""
-    return min(1 << 17, int(chunk_size(target.device) / 8 / target.cost)) or 1
+    return min(1 << 17, int(chunk_size(target.device) / 12 / target.cost)) or 1

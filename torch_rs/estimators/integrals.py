@@ -34,7 +34,7 @@ class Integrals:
         self.target = target
         self._partitions: dict[bool, list[tuple[slice, Quadrature]]] = {}
         self._closed = is_invertible(target) and target.explicit
-        self._closed = self._closed and bool(Interval(target).accurate().all())
+        self._closed = self._closed and Interval(target).is_accurate()
 
     def _blocks(self, live: Target) -> Iterator[tuple[slice, Quadrature, Target]]:
         if torch.jit.is_tracing():

@@ -48,12 +48,13 @@ class Interval:
         safe = torch.where(infinite, self.family.mode().detach(), edge)
         return torch.where(infinite, limit, self.family.tail(safe, self.side))
 
-    def accurate(self) -> Tensor:
-        """Where neither underflow nor cancellation spoils the mass: `(size or 1,)`."""
-        least = (_CANCELLATION * torch.maximum(self.at_low, self.at_high)).clamp(
-            min=self.family.tail_floor
-        )
-        return (self.mass > least)[0, 0]
+    def margin(self) -> Tensor:
+        """Positive where neither underflow nor cancellation spoils the mass: `(size or 1,)`."""
+        larger = torch.maximum(self.at_low, self.at_high)
+        return torch.sub(self.mass, larger, alpha=_CANCELLATION).sub_(self.family.tail_floor)[0, 0]
+
+    def is_accurate(self) -> bool:
+        return self.margin().min().item() > 0
 
     def log_integral(self) -> Tensor:
         return (self.mass.log() - self.family.log_constant())[0, 0]

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from torch_rs.engine.random import Generator
-from torch_rs.engine.segments import pick
 from torch_rs.families.family import (
     Edge,
     Flag,
@@ -78,11 +77,7 @@ class Normal(Symmetric):
         return torch.erfc(z * math.sqrt(0.5)).mul_(0.5)
 
     def standard_inverse(self, mass: Tensor) -> Tensor:
-        # erfinv is vectorised and several times as fast, but its argument rounds off the far tail.
-        z = torch.erfinv(torch.rsub(mass, 1, alpha=2)).mul_(math.sqrt(2)).contiguous()
-        far = (mass < 1e-5).reshape(-1).nonzero()[:, 0]
-        z.view(-1).index_copy_(0, far, torch.special.ndtri(pick(mass.reshape(-1), far)).neg_())
-        return z
+        return torch.special.ndtri(mass).neg_()
 
     def draw(self, shape: Shape, generator: Generator) -> Tensor:
         return torch.addcmul(self.loc, self.scale, standard_normal(shape, self.loc, generator))
