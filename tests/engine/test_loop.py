@@ -88,7 +88,7 @@ def test_a_likelihood_of_many_observations_gets_few_points_at_a_time(size):
     sampler = rs.Rejection(log_density, Normal(0.0, 1.5), 1.4, args=(torch.zeros(size),))
     calls.clear()
     assert_fits(sampler.sample((6000 // size,)), stats.norm.cdf)
-    assert max(calls) * len(data) <= 128 * loop.chunk_size(torch.get_default_device())
+    assert max(calls) * len(data) <= 64 * loop.chunk_size(torch.get_default_device())
 
 
 @pytest.mark.parametrize("size", [1, 100_000])

@@ -10,7 +10,7 @@ WORK = torch.float64  # densities and uniforms are computed in this dtype, whate
 
 def chunk_size(device: torch.device) -> int:
     """How many numbers one operation handles: a CPU's cache, or enough to occupy an accelerator."""
-    return 1 << 16 if device.type == "cpu" else 1 << 22
+    return 1 << 17 if device.type == "cpu" else 1 << 22
 
 
 def spans(total: int, step: int) -> list[slice]:

@@ -15,7 +15,7 @@ from torch_rs.engine.slots import Slots
 from torch_rs.engine.stage import Proposals, Stage, Status, decide
 
 _FIRST_ROUND = 16  # proposals; so few cost no more than one
-_LATER_ROUND = 16  # a later round is at least this fraction of a chunk, to outweigh its overhead
+_LATER_ROUND = 32  # a later round is at least this fraction of a chunk, to outweigh its overhead
 _GROWTH = 8  # the most by which a round multiplies an element's proposals so far
 
 

@@ -47,8 +47,10 @@ class Boxes(Stage):
         cell, place = expand_counts(per_cell.long())
         width, largest = pick(strips.width / per_cell, cell), torch.finfo(self.dtype).max
         centre = torch.addcmul(pick(strips.cells.left, cell), width, place.to(WORK).add_(0.5))
-        self.centre = centre.clamp_(-largest, largest).to(self.dtype)
-        self.width = width.clamp_(max=largest).to(self.dtype)
+        # As one complex number, a box's centre and width take a single look-up.
+        self.table = torch.complex(
+            *(v.clamp_(-largest, largest).to(self.dtype) for v in (centre, width))
+        )
 
     def propose(self, elements: Tensor | None, count: int, generator: Generator) -> Proposals:
         device = self.target.device
@@ -62,8 +64,8 @@ class Boxes(Stage):
             box = words & (1 << self.bits) - 1
             if self.target.size > 1:
                 box.view(-1, len(elements)).add_(first_box)
-            centre, width = self.centre.index_select(0, box), self.width.index_select(0, box)
-            torch.addcmul(centre, width, words.to(self.dtype), value=unit, out=out)
+            pairs = self.table.index_select(0, box).view(self.dtype)
+            torch.addcmul(pairs[::2], pairs[1::2], words.to(self.dtype), value=unit, out=out)
 
         self._replace_some(values.view(-1), elements, generator)
         return Proposals(values.floor_() if self.target.discrete else values)

@@ -30,7 +30,7 @@ class Inverse(Direct):
 
     def __init__(self, target: Target, fallback: Callable[[Status], Stage]) -> None:
         super().__init__(target)
-        self.fallback = fallback
+        self.fallback, self.cost = fallback, 2 * self.cost
 
     def propose(self, elements: Tensor | None, count: int, generator: Generator) -> Proposals:
         part = self.target.take(elements)

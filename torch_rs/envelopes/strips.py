@@ -156,4 +156,4 @@ class StripsStage(Stage):
 
 def block_size(target: Target) -> int:
     """How many elements get a loose hat at one time."""
-    return min(1 << 17, int(chunk_size(target.device) / 12 / target.cost)) or 1
+    return min(1 << 17, int(chunk_size(target.device) / 24 / target.cost)) or 1

@@ -11,7 +11,7 @@ from torch_rs.engine.device import WORK, chunk_size, require_float64, spans
 from torch_rs.engine.limits import poll
 from torch_rs.engine.segments import expand_counts
 
-_CHEAP = 128  # numbers that a function may compute for each point at a cost of 1
+_CHEAP = 64  # numbers that a function may compute for each point at a cost of 1
 
 
 class _Tally(TorchFunctionMode):
