@@ -216,8 +216,11 @@ def test_table_3():
 
 
 def test_the_papers_method_gives_up_with_a_remedy():
-    with pytest.raises(rs.BudgetError, match='method="auto"'):
-        rs.Product(cauchys(range(-19, 20, 2)), method="factor", max_rejections=10**5).sample()
+    with pytest.raises(rs.BudgetError, match='over 1e35 proposals.*method="auto"'):
+        rs.Product(cauchys(range(-19, 20, 2)), method="factor").sample()
+    with pytest.raises(rs.BudgetError) as caught:
+        rs.Product([Normal(0.0, 1.0), Normal(T([6.0, 30.0]), 1.0)], method="factor").sample((50,))
+    assert caught.value.done.sum(0).tolist() == [50, 0]
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -396,6 +399,13 @@ def test_a_pole_that_holds_nearly_all_the_mass():
     assert_close(tail.cdf(double(1 - 1e-6)), stats.beta.cdf(1 - 1e-6, 30, 1e-4), rtol=1e-4)
     with pytest.raises(ValueError, match="cannot resolve"):
         rs.Product([td.RelaxedBernoulli(T(1e-3), 0.9), Normal(0.0, 1.0)], method="strips").sample()
+
+
+def test_a_negative_binomial_with_counts_near_a_billion():
+    sampler = rs.Truncated(td.NegativeBinomial(double(1000.0), logits=double(1e6).log()), 0)
+    law = stats.nbinom(1000, 1 / (1 + 1e6))
+    assert_fits(sampler.sample((DRAWS,)), law.cdf)
+    assert_close(sampler.log_prob(double(1e9)), law.logpmf(1e9), rtol=1e-6)
 
 
 def test_large_shapes_and_counts_in_float32():

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from torch_rs.chains.chain import Chain
+from torch_rs.engine.limits import poll
 from torch_rs.engine.random import Generator, uniform
 from torch_rs.engine.segments import segment_starts
 
@@ -43,9 +44,11 @@ class Colouring:
         self.pairs = pairs
         earlier: list[list[int]] = [[] for _ in range(num_sites)]
         for first, second in pairs.T.cpu().tolist():
+            poll()
             earlier[max(first, second)].append(min(first, second))
         labels: list[int] = []
         for neighbours in earlier:
+            poll()
             taken = {labels[site] for site in neighbours}
             labels.append(next(c for c in range(len(taken) + 1) if c not in taken))
         self.order = torch.tensor(labels, device=pairs.device).argsort(stable=True)

@@ -1,6 +1,5 @@
 """One call of the loop: its limits, its restarts and the error that keeps finished draws."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -62,7 +61,7 @@ class Drawing:
                 slots = Slots(layout.count, layout.size, *kind)
                 if not slots.missing:
                     return Drawn(slots.values, record, 0)
-                finish: Finish = torch.clone
+                finish: Finish = torch.detach
                 try:
                     stage, finish = self._stage(layout.count, recording)
                     if sources is not None:
@@ -76,9 +75,7 @@ class Drawing:
                 except Fault as fault:
                     if fault.kind is not BudgetError:
                         raise
-                    raise self._unfinished(
-                        fault, layout, finish(slots.values), slots.done()
-                    ) from None
+                    raise self._unfinished(fault, layout, slots, finish) from None
 
     def _on_core(self, finish: Finish, layout: Layout) -> Finish:
         """`finish` for draws that have a column for each element of the expanded batch."""
@@ -91,16 +88,15 @@ class Drawing:
         return refolded
 
     def _unfinished(
-        self, fault: Fault, layout: Layout, values: Tensor, done: Tensor
+        self, fault: Fault, layout: Layout, slots: Slots, finish: Finish
     ) -> BudgetError:
-        blank = math.nan if values.is_floating_point() else 0
-        values.masked_fill_(~done[(..., *[None] * len(self._event_shape))], blank)
-        done = layout.unfold(done)
-        lacking = ~done.reshape(-1, self._batch_shape.numel()).all(0)
+        done = layout.unfold(slots.close())
+        values = finish(slots.values)  # it leaves NaN as it is
+        lacking = done.reshape(-1, self._batch_shape.numel()).amin(0).logical_not()
         elements = batch_indices(lacking.nonzero()[:, 0], self._batch_shape)
         message = (
-            f"{name_elements(elements)} {fault.cause}; {int(done.sum()):,} of {done.numel():,} "
-            f"draws finished (see .samples, .done). {fault.remedy}"
+            f"{name_elements(elements)} {fault.cause}; {done.numel() - slots.missing:,} of "
+            f"{done.numel():,} draws finished (see .samples, .done). {fault.remedy}"
         )
         return BudgetError(message, elements, layout.unfold(values), done)
 

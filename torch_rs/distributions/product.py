@@ -1,5 +1,6 @@
 """The normalised product of densities."""
 
+import functools
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -17,9 +18,10 @@ from torch_rs.distributions.sampler import Options
 from torch_rs.distributions.setup import Setup
 from torch_rs.distributions.truncated import Truncated
 from torch_rs.engine.device import WORK
-from torch_rs.engine.stage import Stage
-from torch_rs.envelopes.factor import MixtureStage, Peaks
+from torch_rs.engine.stage import Stage, Status
+from torch_rs.envelopes.factor import FactorStage, MixtureStage, Peaks
 from torch_rs.envelopes.plan import Plan
+from torch_rs.errors import BudgetError, Fault
 from torch_rs.estimators.gaussian_rule import gaussian_rate
 from torch_rs.families.assemble import Leaf, Window, assemble, stepped
 from torch_rs.families.reader import Reader
@@ -180,14 +182,28 @@ class Product(Factored):
             return setup.auto(count, recording)
         if self._strategy == "strips":
             return setup.plan.strips(count, recording)
-        if self._mixture_weights is None and not self._windows:
-            return setup.plan.factor()
         target = self._paper_target(setup)
         if self._mixture_weights is None:
-            return Plan(target).factor()
+            stage = (Plan(target) if self._windows else setup.plan).factor()
+            if target.explicit and not self._event_shape:
+                stage.give_up = functools.partial(self._give_up, stage)
+            return stage
         peaks = Peaks(target)
         peaks.require_usable()
         return MixtureStage(peaks, self._weights(target))
+
+    def _give_up(self, stage: FactorStage, status: Status) -> None:
+        """After a long round in vain, a quadrature tells whether the limit could ever suffice."""
+        if status.accepted or status.proposed < 10**5:
+            return
+        try:
+            digits = (stage.log_bound() - self._log_normalizer()) / math.log(10)
+        except Fault:
+            return
+        futile = digits[digits > 6 + math.log10(self._limits.max_rejections)]
+        if len(futile) >= status.num_open:
+            cause = f"would need over 1e{int(futile.min().clamp(max=1e15))} proposals a draw"
+            raise Fault(BudgetError, cause, stage.budget_remedy)
 
     def _paper_target(self, setup: Setup) -> Target:
         """The factors as the user counts them: a truncated one is a single normalised density."""

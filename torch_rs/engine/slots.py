@@ -1,5 +1,7 @@
 """The output of a call, filled in the order of acceptance."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -69,6 +71,14 @@ class Slots:
         self.missing -= len(kept)
         return len(kept)
 
-    def done(self) -> Tensor:
-        """Which slots hold a draw: `(count, size)`."""
-        return torch.arange(self.count, device=self.device)[:, None] < self.filled
+    def close(self) -> Tensor:
+        """Blank the open slots, and return which hold a draw: `(count, size)`."""
+        least, most = (int(end) for end in self.filled.aminmax())
+        done = self.filled.new_zeros((self.count, self.size), dtype=torch.bool)
+        done[:least] = True
+        done[least:most] = torch.arange(least, most, device=self.device)[:, None] < self.filled
+        blank = math.nan if self.values.is_floating_point() else 0
+        self.values[most:] = blank
+        mixed = ~done[least:most]
+        self.values[least:most].masked_fill_(mixed[(..., *[None] * (self.values.dim() - 2))], blank)
+        return done

@@ -70,6 +70,7 @@ class FactorStage(Stage):
         "and give unknown ones a mode with Factor. Otherwise raise max_rejections."
     )
     bound_remedy = "The mode or log_sup of a Factor is wrong."
+    give_up: Callable[[Status], None] | None = None  # raises if going on is futile
 
     def __init__(
         self, peaks: Peaks, successor: Callable[[Status], Stage | None] | None = None
@@ -79,6 +80,8 @@ class FactorStage(Stage):
         self.adaptive = successor is not None
 
     def advance(self, status: Status) -> Stage:
+        if self.give_up is not None:
+            self.give_up(status)
         return (self.successor and self.successor(status)) or self
 
     def log_bound(self) -> Tensor:

@@ -80,7 +80,12 @@ class NegativeBinomial(_Trials):
         return (self.log_success - self.log_failure).exp()
 
     def log_kernel(self, x: Tensor) -> Tensor:
-        arrangements = (x + self.total_count.clamp(min=TINY)).lgamma() - (x + 1).lgamma()
+        top, bottom, gap = x + self.total_count.clamp(min=TINY), x + 1, self.total_count - 1
+        # For large counts the two lgammas cancel, so we subtract their Stirling series instead.
+        large = bottom.clamp(min=1e4)
+        series = (large - 0.5) * (gap / large).log1p() + gap * ((large + gap).log() - 1)
+        series = series - gap / (12 * large * (large + gap))
+        arrangements = torch.where(bottom > 1e4, series, top.lgamma() - bottom.lgamma())
         return x * self.log_success + arrangements
 
     def log_constant(self) -> Tensor:
