@@ -216,7 +216,7 @@ def test_table_3():
 
 
 def test_the_papers_method_gives_up_with_a_remedy():
-    with pytest.raises(rs.BudgetError, match='over 1e35 proposals.*method="auto"'):
+    with pytest.raises(rs.BudgetError, match=r'over 1e35 proposals.*method="auto"'):
         rs.Product(cauchys(range(-19, 20, 2)), method="factor").sample()
     with pytest.raises(rs.BudgetError) as caught:
         rs.Product([Normal(0.0, 1.0), Normal(T([6.0, 30.0]), 1.0)], method="factor").sample((50,))
