@@ -1,6 +1,8 @@
 import math
 from types import SimpleNamespace
 
+import numpy as np
+import pyro
 import pyro.distributions as pd
 import pytest
 import torch
@@ -41,7 +43,20 @@ def test_a_predicate_with_two_pieces():
     masses = [2 * stats.norm.sf(1), stats.norm.sf(1) + stats.norm.sf(3)]
     assert_close(sampler.log_normalizer.exp(), masses)
     assert_mean(sampler.sample((DRAWS,)) < 0, [0.5, stats.norm.sf(3) / masses[1]])
-    assert (sampler.log_prob(T(0.5)) == -math.inf).all()
+    with pytest.raises(ValueError, match="support"):
+        sampler.log_prob(T(0.5))
+    with pyro.validation_enabled(False):
+        assert (sampler.log_prob(T(0.5)) == -math.inf).all()
+    assert torch.distributions.biject_to(sampler.support)(T(0.5)) == 0.5
+
+
+def test_with_a_predicate_it_is_a_factor_and_a_base():
+    outer = rs.Constrained(Normal(0.0, 1.0), lambda x: x.abs() > 1)
+    assert_close(rs.Truncated(outer, 0.0).mean, stats.truncnorm.mean(1, math.inf))
+    odd, pmf = rs.Constrained(Poisson(3.0), lambda k: k % 2 == 1), stats.poisson.pmf(range(40), 3)
+    product, expected = rs.Product([odd, Poisson(3.0)]), pmf**2 * (np.arange(40) % 2)
+    assert_counts(product.sample((20_000,)), expected)
+    assert_close(product.log_prob(T(3.0)).exp(), expected[3] / expected.sum())
 
 
 def test_an_open_bound_on_the_integers():
@@ -57,6 +72,14 @@ def test_a_disc_and_an_orthant():
     with pytest.warns(UserWarning, match="standard error"):
         assert_close(disc.log_normalizer.exp(), stats.expon.cdf(0.5), rtol=0.01)
     assert_fits(rs.Constrained(plane, constraints.positive).sample((DRAWS,)), stats.halfnorm.cdf)
+
+
+def test_the_support_lies_inside_that_of_the_base():
+    gammas = torch.distributions.Gamma(torch.ones(2), 1.0)
+    support = rs.Constrained(
+        torch.distributions.Independent(gammas, 1), constraints.less_than(1.0)
+    ).support
+    assert support.check(T([[0.5, 0.5], [-0.5, 0.5], [0.5, 1.5]])).tolist() == [True, False, False]
 
 
 def test_finitely_many_vectors_are_summed_exactly():

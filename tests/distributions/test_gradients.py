@@ -1,4 +1,5 @@
 import math
+from functools import partial
 
 import pyro.distributions as pd
 import pytest
@@ -121,24 +122,29 @@ def test_expectations_have_unbiased_gradients_from_few_draws(name):
     assert_mean(found, zoo.law(0.4).var() if name in zoo.CONTINUOUS else stats.logistic.pdf(0.4))
 
 
-@pytest.mark.parametrize("name", zoo.ALL)
-def test_a_sampler_follows_its_parameters(name):
-    theta = torch.nn.Parameter(torch.zeros(2))
-    makers = {
-        "product": lambda t: rs.Product([Normal(t, 1.0), td.Uniform(0.0, 50.0)]),
-        "table": zoo.ALL["table"],
-    }
-    if name not in (
-        *makers,
+def flat_product(method, theta):
+    return rs.Product([Normal(theta, 1.0), td.Uniform(0.0, 50.0)], method=method)
+
+
+# These hold the parameter itself. The others hold a function of it, which torch computes once.
+KEPT = {
+    name: zoo.ALL[name]
+    for name in (
         "truncated",
         "constrained",
         "searched",
         "generalized",
         "ratio",
         "complement",
-    ):
-        pytest.skip("it is built from a function of the parameter, which torch does not recompute")
-    make = makers.get(name, zoo.ALL[name])
+        "table",
+    )
+}
+KEPT |= {name: partial(flat_product, name) for name in ("factor", "strips")}
+
+
+@pytest.mark.parametrize("name", KEPT)
+def test_a_sampler_follows_its_parameters(name):
+    theta, make = torch.nn.Parameter(torch.zeros(2)), KEPT[name]
     sampler, optimiser = make(theta), torch.optim.SGD([theta], lr=1.0)
     for _ in range(3):
         draws = sampler.sample((20_000,))
@@ -223,6 +229,20 @@ def test_estimated_normalisers_take_their_gradient_from_exact_draws():
         torch.stack([grad(half.log_normalizer, mean)[0] for _ in range(20)]),
         [(2 / math.pi) ** 0.5, 0],
     )
+
+
+def test_independent_coordinates():
+    def product(loc, scale):
+        return rs.Product(
+            [td.Independent(Cauchy(loc, scale), 1), td.Independent(Normal(2 * loc, 1.0), 1)]
+        )
+
+    loc, scale = leaf([[0.0, 1.0], [2.0, -1.0]]), leaf([0.5, 2.0])
+    assert gradcheck(
+        lambda *p: (product(*p).log_prob(double([0.3, 0.4])), product(*p).mean), [loc, scale]
+    )
+    found = grad(product(loc, scale).rsample((20_000,)).mean(0).sum(), loc)[0]
+    assert_close(found, grad(product(loc, scale).mean.sum(), loc)[0], atol=0.02)
 
 
 def test_multivariate_products():

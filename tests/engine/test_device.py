@@ -1,12 +1,26 @@
 import pytest
 import torch
 
+from tests import zoo
 from tests.processes import python
 from torch_rs.engine.device import chunk_size, require_float64
 
 
 def test_everything_runs_on_a_stand_in_device():
     assert "all on the device" in python("-m", "tests.stand_in")
+
+
+@pytest.mark.parametrize("name", zoo.ALL)
+def test_nothing_lands_on_the_default_device(name):
+    theta = torch.tensor([-0.5, 1.0], requires_grad=True)
+    with torch.device("meta"):
+        sampler = zoo.ALL[name](theta)
+        run, draws = sampler.run(5), sampler.sample((5000,))
+        (
+            sampler.log_prob(run.samples) + run.expectation(lambda x: x.flatten(1).exp())
+        ).sum().backward()
+    zoo.assert_law(name, theta, draws)
+    assert theta.grad.isfinite().all()
 
 
 def test_an_accelerator_gets_larger_chunks():

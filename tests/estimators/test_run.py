@@ -58,6 +58,11 @@ def test_a_function_that_is_nan_at_weight_zero():
     assert_close(torch.autograd.grad(estimate, scale)[0], 0.5)
 
 
+def test_a_rejected_proposal_does_not_round_onto_the_edge():
+    product = rs.Product([torch.distributions.Gamma(0.02, 1.0), Normal(1.0, 1.0)], method="factor")
+    assert product.run(2000).expectation(torch.log).isfinite()
+
+
 def test_a_function_of_the_wrong_shape():
     with pytest.raises(ValueError, match="leading dimensions"):
         zoo.truncated(torch.zeros(2)).run(5).expectation(torch.sum)

@@ -37,10 +37,12 @@ class FiniteChain(Chain):
         tensor([0.3333, 0.6667])
     """
 
+    event_shape = torch.Size()
     _enumerable = True
 
     def __init__(self, transition: Tensor) -> None:
-        matrix = self._transition = torch.as_tensor(transition)
+        matrix = transition if isinstance(transition, Tensor) else torch.as_tensor(transition)
+        self._transition = matrix
         if matrix.dim() < 2 or matrix.shape[-1] != matrix.shape[-2] or not matrix.shape[-1]:
             raise ValueError(
                 f"transition must be (..., n, n) with n ≥ 1, not {tuple(matrix.shape)}."

@@ -104,7 +104,7 @@ class Ising(Chain):
         self, couplings: Tensor, bonds: Tensor | None, fields: Tensor, event_shape: torch.Size
     ) -> None:
         self._couplings, self._bonds, self._fields = couplings, bonds, fields
-        self._event_shape, self._num_sites = event_shape, event_shape.numel()
+        self.event_shape, self._num_sites = event_shape, event_shape.numel()
         self._enumerable = self._num_sites <= _MAX_ENUMERATED
         leading = couplings.shape[:-2] if bonds is None else couplings.shape
         try:
@@ -129,7 +129,7 @@ class Ising(Chain):
                 self._current()
 
     def _read(self, read: Reader, all_pairs: bool = False) -> Graph:
-        read.owner, couplings, sites = "Ising", self._couplings, self._event_shape
+        read.owner, couplings, sites = "Ising", self._couplings, self.event_shape
         fields = self._fields.expand(self._fields.shape[: -len(sites)] + sites)
         fields = read(fields, "field", event_dim=len(sites))[0, 0].flatten(1)
         if self._bonds is not None:
@@ -218,18 +218,18 @@ class Ising(Chain):
         return kept[1][0].clone(), kept[1][1]
 
     def _example(self) -> Tensor:
-        return torch.ones(self._event_shape, dtype=self._dtype, device=self.device)
+        return torch.ones(self.event_shape, dtype=self._dtype, device=self.device)
 
     def _states(self) -> Tensor:
         if not self._enumerable:
             return super()._states()
-        return all_spins(self._num_sites, self._example()).view(-1, *self._event_shape)
+        return all_spins(self._num_sites, self._example()).view(-1, *self.event_shape)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self._recipe
 
     def __repr__(self) -> str:
-        sites = " × ".join(map(str, self._event_shape))
+        sites = " × ".join(map(str, self.event_shape))
         return f"Ising({sites} spins)"
 
 

@@ -20,7 +20,7 @@ from torch_rs.envelopes.proposal import ProposalStage, require_cover
 from torch_rs.estimators.called import CalledIntegral
 from torch_rs.estimators.monte_carlo import Estimate
 from torch_rs.families.assemble import Leaf, assemble, read_value
-from torch_rs.families.constraints import edges_of, moving_tensors, support_of
+from torch_rs.families.constraints import edges_of, moving_tensors, per_coordinate, support_of
 from torch_rs.families.density import Density
 from torch_rs.families.family import Edge, larger, smaller
 from torch_rs.families.function import BatchedFunction
@@ -76,13 +76,19 @@ class Called(Sampler):
     def _frame(self, reach: Target | None = None) -> Target:
         """`_reach`, with the edges of the target."""
         reach = reach or self._reach()
-        edges = None if self._event_shape else edges_of(self._guard)
+        edges = self._guard_edges()
         if edges is None:
             return reach
         low, high = (self._as_edge(edge) for edge in edges)
         if reach.discrete:  # a bound may be open, or lie between integers
             low, high = self._integer_edge(low, 1), self._integer_edge(high, -1)
         return replace(reach, low=larger(reach.low, low), high=smaller(reach.high, high))
+
+    def _guard_edges(self) -> tuple[Edge, Edge] | None:
+        """Of an interval, or of a box of vectors whose ends are numbers."""
+        edges = None if self._guard is None else edges_of(per_coordinate(self._guard))
+        batched = edges is not None and any(isinstance(edge, Tensor) for edge in edges)
+        return None if batched and self._event_shape else edges
 
     def _as_edge(self, edge: Edge) -> Edge:
         return self._flat(edge, "support")[None, None] if isinstance(edge, Tensor) else edge
@@ -142,7 +148,8 @@ class Called(Sampler):
     def support(self) -> constraints.Constraint:
         """The declared support, or else the proposal's."""
         guard = self._guard
-        if guard is not None and (self._event_shape or guard is self._declared):
+        is_box = not self._event_shape or self._guard_edges() is not None
+        if guard is not None and (guard is self._declared or not is_box):
             extra = len(self._event_shape) - guard.event_dim
             return constraints.independent(guard, extra) if extra else guard
         return support_of_target(self._frame(), self._core)

@@ -13,6 +13,7 @@ from torch_rs.distributions.entry import entry
 from torch_rs.distributions.factor import describe
 from torch_rs.distributions.layout import example_over
 from torch_rs.distributions.sampler import MOVED_SUPPORT, Options
+from torch_rs.distributions.support import Satisfying
 from torch_rs.distributions.truncated import Truncated
 from torch_rs.engine.device import WORK
 from torch_rs.engine.random import drawing_privately
@@ -109,6 +110,14 @@ class Constrained(Called):
 
     def _support_parameters(self) -> list[Tensor]:
         return super()._support_parameters() + self._region.parameters()
+
+    @property
+    def support(self) -> constraints.Constraint:
+        """The base's support, cut down to the condition."""
+        outer, condition = super().support, self._condition
+        if isinstance(condition, constraints.Constraint):
+            return outer
+        return Satisfying(outer, lambda value: condition(value.to(self._dtype)))
 
     def _summary(self) -> str:
         return f"{describe(self._base)}, condition={describe(self._condition)}"

@@ -22,6 +22,7 @@ class Drawn(NamedTuple):
     values: Tensor  # (count, size, *event)
     record: Record | None
     proposed: int
+    finish: Finish
 
 
 class Drawing:
@@ -59,15 +60,15 @@ class Drawing:
                 if record is not None:
                     record.require_room(layout.count)
                 slots = Slots(layout.count, layout.size, *kind)
-                if not slots.missing:
-                    return Drawn(slots.values, record, 0)
                 finish: Finish = torch.detach
+                if not slots.missing:
+                    return Drawn(slots.values, record, 0, finish)
                 try:
                     stage, finish = self._stage(layout.count, recording)
                     if sources is not None:
-                        finish = self._on_core(finish, layout)
+                        finish = self._on_core(finish)
                     Loop(slots, watch, generator, record, sources).run(stage)
-                    return Drawn(finish(slots.values), record, watch.proposed)
+                    return Drawn(finish(slots.values), record, watch.proposed, finish)
                 except Exceeded as exceeded:
                     if not self._recover(exceeded, attempt):
                         raise
@@ -77,13 +78,13 @@ class Drawing:
                         raise
                     raise self._unfinished(fault, layout, slots, finish) from None
 
-    def _on_core(self, finish: Finish, layout: Layout) -> Finish:
+    def _on_core(self, finish: Finish) -> Finish:
         """`finish` for draws that have a column for each element of the expanded batch."""
-        core = Layout(self._core, layout.full)
 
         def refolded(values: Tensor) -> Tensor:
-            finished = finish(core.fold(layout.unfold(values), self._event_shape))
-            return layout.fold(core.unfold(finished), self._event_shape)
+            core, event = Layout(self._core, (len(values), *self._batch_shape)), self._event_shape
+            finished = finish(core.fold(values.view(core.full + event), event))
+            return core.unfold(finished).reshape(values.shape)
 
         return refolded
 

@@ -6,19 +6,22 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torch_rs.families.constraints import edges_of
+from torch_rs.distributions.support import Satisfying
+from torch_rs.engine.device import WORK
+from torch_rs.families.constraints import edges_of, per_coordinate
 
 _MAX_VECTORS = 1 << 16
 
 
 def _ends(support: constraints.Constraint) -> tuple[int, int] | None:
     """The least and the greatest coordinate over the batch, if they are finite integers."""
-    while isinstance(support, constraints.independent):
-        support = support.base_constraint
-    edges = edges_of(support) if support.is_discrete else None
+    edges = edges_of(per_coordinate(support)) if support.is_discrete else None
     if edges is None:
         return None
-    low, high = (torch.as_tensor(edge).detach() for edge in edges)
+    low, high = (
+        e.detach() if isinstance(e, Tensor) else torch.tensor(e, dtype=WORK, device="cpu")
+        for e in edges
+    )
     if not (low.numel() and high.numel()) or not math.isfinite(high.max() - low.min()):
         return None
     return int(low.min()), int(high.max())
@@ -26,6 +29,7 @@ def _ends(support: constraints.Constraint) -> tuple[int, int] | None:
 
 def count_values(support: constraints.Constraint, event_shape: torch.Size) -> int | None:
     """How many values some batch element can take, if they can be listed."""
+    support = support.outer if isinstance(support, Satisfying) else support
     if support is constraints.one_hot:
         return event_shape[0]
     ends = _ends(support)
@@ -39,6 +43,7 @@ def list_values(
     support: constraints.Constraint, event_shape: torch.Size, device: torch.device
 ) -> Tensor:
     """These values as integers, `(count, *event)`."""
+    support = support.outer if isinstance(support, Satisfying) else support
     count, ends = count_values(support, event_shape), _ends(support)
     if count is None:
         raise NotImplementedError(f"the support {support} is infinite, or too large to list.")

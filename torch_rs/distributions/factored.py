@@ -136,7 +136,7 @@ class Factored(Sampler):
             return self._summed() - reduction.log_constant() - offset
         value, error = setup.estimate
         constant = reduction.log_constant() + offset
-        return self._estimated(value + torch.as_tensor(offset).detach(), error) - constant
+        return self._estimated((value + offset).detach(), error) - constant
 
     def _has_gradient(self) -> bool:
         return self._setup().snapshot.needs_grad()

@@ -126,11 +126,11 @@ class Sampler(Drawing, TorchDistribution):
         if batch != self._core:
             sources = torch.arange(self._core.numel(), device=self._device)
             sources = sources.view(self._core).expand(batch).flatten()
-        samples, record, _ = self._draw(layout, generator, sources, recording=True)
+        samples, record, _, finish = self._draw(layout, generator, sources, recording=True)
         assert record is not None
         real = torch.promote_types(self._real_dtype(), torch.float32)
         shaped = samples.reshape(count, *batch, *self._event_shape)
-        return run_of(record, samples, batch, real, self._scorer(shaped))
+        return run_of(record, samples, finish, batch, real, self._scorer(shaped))
 
     # Densities
 
@@ -153,8 +153,12 @@ class Sampler(Drawing, TorchDistribution):
     def _validated(self, value: Tensor) -> Tensor:
         if not isinstance(value, Tensor):
             value = torch.as_tensor(value, dtype=self._real_dtype(), device=self._device)
-        if self._validate_args and value.numel() and not self._is_enumeration(value):
-            self._validate_sample(value)
+        if self._validate_args and value.numel():
+            try:
+                self._validate_sample(value)
+            except ValueError:
+                if not self._is_enumeration(value):
+                    raise
         return value
 
     def _real_dtype(self) -> torch.dtype:
@@ -269,9 +273,9 @@ class Sampler(Drawing, TorchDistribution):
         )
 
     def _is_enumeration(self, value: Tensor) -> bool:
-        """Enumeration lists values that only other elements can take; they are no error."""
+        """Enumeration lists values that some elements cannot take; they are no error."""
         rank = len(self._batch_shape) + len(self._event_shape)
-        if self._core.numel() < 2 or value.dim() <= rank:
+        if value.dim() <= rank:
             return False
         if len(value) != count_values(self.support, self._event_shape):
             return False

@@ -1,6 +1,7 @@
 """Supports that Pyro's autoguides and NUTS can work with."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -75,6 +76,24 @@ def _transform_to_bounds(bounds: Bounds) -> Transform:
     if bounds.is_discrete:
         raise NotImplementedError("no transform maps the reals onto the integers.")
     return _ToBounds(bounds)
+
+
+class Satisfying(constraints.Constraint):
+    """The points of `outer` at which a predicate holds. Transforms map onto all of `outer`."""
+
+    def __init__(self, outer: constraints.Constraint, holds: Callable[[Tensor], Tensor]) -> None:
+        self.outer, self.holds = outer, holds
+        self.is_discrete, self.event_dim = outer.is_discrete, outer.event_dim
+
+    def check(self, value: Tensor) -> Tensor:
+        return self.outer.check(value) & self.holds(value)
+
+    def __repr__(self) -> str:
+        return f"Satisfying({self.outer})"
+
+
+biject_to.register(Satisfying, lambda support: biject_to(support.outer))
+transform_to.register(Satisfying, lambda support: transform_to(support.outer))
 
 
 def support_of_target(target: Target, batch_shape: torch.Size) -> constraints.Constraint:

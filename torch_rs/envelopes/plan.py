@@ -48,9 +48,9 @@ class Plan:
         if not target.proven:
             return self.factor()
         # Truncation costs the same wherever the bounds are, which only a hat achieves.
-        if target.window is not None or self.peaks.usable is not True:
+        if target.window is not None:
             return self.strips(count, recording)
-        if self._pays(count * target.size, target.size):
+        if self._pays(count * target.size, target.size) or self.peaks.usable is not True:
             return self._try_strips(count, recording) or FactorStage(self.peaks)
         return FactorStage(self.peaks, self._after_factor)
 
@@ -62,10 +62,11 @@ class Plan:
         target = self.target
         if count >= _BOXES_FROM and not recording and target.size << 9 <= _MAX_BOXES:
             bits = min(box_bits(int(count)), (_MAX_BOXES // target.size).bit_length() - 1)
-            if self._boxes is None or self._boxes.bits != bits:
-                self._boxes = Boxes(target, bits)
-            if self._boxes.most_slow < 0.5:
-                return self._boxes
+            boxes = self._boxes
+            if boxes is None or boxes.bits != bits:
+                boxes = self._boxes = Boxes(target, bits)
+            if boxes.most_slow < 0.5:
+                return boxes
         keep = target.size * math.sqrt(count) <= block_size(target) or target.size == 1
         stage = StripsStage(target, count, self._kept_strips if keep else None)
         if keep:
@@ -87,7 +88,8 @@ class Plan:
         try:
             return None if self._strips_failed else self.strips(count, recording)
         except Fault as fault:
-            if fault.kind is not ValueError or self.peaks.heights.isfinite().all():
+            one_pole = self.peaks.usable is True and not self.peaks.heights.isfinite().all()
+            if fault.kind is not ValueError or not one_pole:
                 raise
             self._strips_failed = True
             return None

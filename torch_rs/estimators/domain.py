@@ -77,7 +77,9 @@ class Domain:
         """`target` is settled. If its edges are `moving`, the rims leave room to differentiate."""
         if any(isinstance(term, Mixture) and term.has_inner_pole() for term in target.terms):
             cause = "has a mixture component that is unbounded inside the mixture's support"
-            target.require(torch.tensor(False), cause, 'Draw with method="factor".')
+            target.require(
+                torch.tensor(False, device=target.device), cause, 'Draw with method="factor".'
+            )
         low, high = target.edges()
         fine = target.eps < 1e-10
         reach = 2.0**53 if target.discrete else 1e140 if fine else 1e18

@@ -106,6 +106,7 @@ def _trailing(tensor: Tensor, like: Tensor) -> Tensor:
 def run_of(
     record: Record,
     samples: Tensor,
+    finish: Callable[[Tensor], Tensor],
     batch_shape: torch.Size,
     real: torch.dtype,
     score: Callable[[], Tensor] | None,
@@ -113,8 +114,8 @@ def run_of(
     """`samples` is `(t, size, *event)`, and `real` the dtype of the probabilities."""
     if record.pieces:
         proposals, prob, accepted, weights = _weigh(record)
-        # After rounding, some draws may have been moved back into the support.
-        proposals.transpose(0, 1)[accepted.T] = samples.transpose(0, 1).flatten(0, 1)
+        possible = _trailing(prob > 0, proposals)  # rounding must not take these out of the support
+        proposals = torch.where(possible, finish(proposals.clone()), proposals)
     else:
         proposals = samples
         prob = weights = samples.new_zeros(samples.shape[:2], dtype=real)

@@ -106,7 +106,7 @@ def _require_support(target: Target) -> None:
     if ok is True:
         return
     ok = (
-        torch.zeros(1, dtype=torch.bool)
+        torch.zeros(1, dtype=torch.bool, device=target.device)
         if ok is False
         else ok[0, 0].reshape(ok.shape[2], -1).all(1)
     )

@@ -32,6 +32,13 @@ def edges_of(constraint: constraints.Constraint | None) -> tuple[Edge, Edge] | N
     return tuple(e if isinstance(e, Tensor) else float(e) for e in (low, high))  # type: ignore[return-value]
 
 
+def per_coordinate(constraint: constraints.Constraint) -> constraints.Constraint:
+    """The constraint inside any `independent` ones."""
+    while isinstance(constraint, constraints.independent):
+        constraint = constraint.base_constraint
+    return constraint
+
+
 def true_edges(distribution: Distribution, like: Tensor) -> tuple[Edge, Edge] | None:
     """Like `edges_of` its support. A transformed distribution claims more than it covers."""
     claimed = edges_of(support_of(distribution))

@@ -11,7 +11,7 @@ from torch.distributions import constraints, transform_to
 from torch.overrides import TorchFunctionMode
 
 from torch_rs.engine.device import WORK
-from torch_rs.families.constraints import edges_of, inner_point, satisfies
+from torch_rs.families.constraints import edges_of, inner_point, per_coordinate, satisfies
 from torch_rs.families.function import BatchedFunction
 
 Condition = constraints.Constraint | Callable[[Tensor], Tensor]
@@ -137,10 +137,7 @@ def _moved_into(support: constraints.Constraint, point: Tensor, event_dim: int) 
     """`point` where it is in the support, and some other point of the support elsewhere."""
     if support.event_dim > event_dim:
         return point  # `Region` says what is wrong
-    base = support
-    while isinstance(base, constraints.independent):
-        base = base.base_constraint
-    if (edges := edges_of(base)) is not None:
+    if (edges := edges_of(per_coordinate(support))) is not None:
         low, high = (edge + torch.zeros_like(point, dtype=WORK) for edge in edges)
         other = inner_point(low, high)
         other = other.floor() if support.is_discrete else other

@@ -10,6 +10,7 @@ import torch.distributions as td
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from torch_rs.engine.device import WORK
 from torch_rs.errors import require
 from torch_rs.families import composite, continuous, discrete, multivariate, symmetric, tailed
 from torch_rs.families.family import Family, safe_log
@@ -103,8 +104,18 @@ def _log_weights(d: Any, read: Reader) -> Tensor:
 
 
 def _relaxed_bernoulli(d: Any, read: Reader) -> Family:
-    temperature = read(torch.as_tensor(d.temperature), "temperature", _POSITIVE)
-    return continuous.RelaxedBernoulli(temperature, _logits(d.base_dist, read))
+    logits = _logits(d.base_dist, read)
+    return continuous.RelaxedBernoulli(
+        _number_or_tensor(d.temperature, "temperature", read, _POSITIVE), logits
+    )
+
+
+def _number_or_tensor(
+    value: Tensor | float, name: str, read: Reader, rule: str = "finite"
+) -> Tensor:
+    if isinstance(value, Tensor):
+        return read(value, name, rule)
+    return read(torch.tensor(value, dtype=WORK, device=read.device), name, rule, typed=False)
 
 
 def _multivariate_normal(d: Any, read: Reader) -> Family:
@@ -149,14 +160,8 @@ def _transformed(d: Any, read: Reader) -> Family | None:
     for step in steps:
         if family is None:
             break
-        like = next(family.tensors())
         with read.nested(d.event_shape):
-            loc, scale = (
-                read(value, name)
-                if isinstance(value, Tensor)
-                else read(like.new_full((), value), name, typed=False)
-                for name, value in (("loc", step.loc), ("scale", step.scale))
-            )
+            loc, scale = (_number_or_tensor(getattr(step, n), n, read) for n in ("loc", "scale"))
         if read.check:
             ok = (scale != 0).transpose(0, 2).flatten(1).all(1)
             require(ok, "has an AffineTransform with scale = 0", "It must be invertible.")
