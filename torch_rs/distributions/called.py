@@ -12,7 +12,7 @@ from torch.distributions import Distribution, constraints
 from torch_rs.distributions.entry import entry
 from torch_rs.distributions.layout import Layout
 from torch_rs.distributions.sampler import Options, Sampler
-from torch_rs.distributions.support import support_of_target
+from torch_rs.distributions.support import over_events, support_of_target
 from torch_rs.engine.device import WORK
 from torch_rs.engine.random import Generator
 from torch_rs.engine.stage import Stage
@@ -150,6 +150,5 @@ class Called(Sampler):
         guard = self._guard
         is_box = not self._event_shape or self._guard_edges() is not None
         if guard is not None and (guard is self._declared or not is_box):
-            extra = len(self._event_shape) - guard.event_dim
-            return constraints.independent(guard, extra) if extra else guard
+            return over_events(guard, self._event_shape)
         return support_of_target(self._frame(), self._core)

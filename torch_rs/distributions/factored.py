@@ -102,9 +102,6 @@ class Factored(Sampler):
         """What the factors' own normalisers add to the product of the leaves."""
         return 0.0
 
-    def _flat(self, values: Tensor) -> Tensor:
-        return values.expand(self._core).reshape(-1)
-
     def _log_density(self, x: Tensor) -> Tensor:
         reduction = self._reduction()[1]
         return _kernel(reduction.target, x) + reduction.log_constant() + self._log_offset()
@@ -123,6 +120,10 @@ class Factored(Sampler):
         """The log integral of the product of the leaves over the windows."""
         setup, reduction = self._reduction()
         return self._log_integral(setup, reduction) + reduction.log_constant()
+
+    def _batched_log_mass(self) -> Tensor:
+        """`_log_mass` in the core batch's shape, for a sampler that is built on this one."""
+        return self._log_mass().expand(self._core.numel()).view(self._core)
 
     def _log_integral(self, setup: Setup, reduction: Reduction) -> Tensor:
         """Of the reduced kernel."""

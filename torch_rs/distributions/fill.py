@@ -12,6 +12,7 @@ from torch_rs.chains.chain import Chain
 from torch_rs.distributions.drawing import Finish
 from torch_rs.distributions.entry import entry
 from torch_rs.distributions.sampler import Options, Sampler
+from torch_rs.distributions.support import over_events
 from torch_rs.engine.device import WORK
 from torch_rs.engine.stage import Stage
 from torch_rs.envelopes.fill import FillStage
@@ -76,9 +77,7 @@ class Fill(Sampler):
     @property
     def support(self) -> constraints.Constraint:
         """The chain's states."""
-        support = self._chain.support or constraints.real
-        extra = len(self._event_shape) - support.event_dim
-        return constraints.independent(support, extra) if extra else support
+        return over_events(self._chain.support or constraints.real, self._event_shape)
 
     def _log_density(self, x: Tensor) -> Tensor:
         event = self._event_shape

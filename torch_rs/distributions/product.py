@@ -164,13 +164,12 @@ class Product(Factored):
             else:
                 leaves.append(leaf)
         super().__init__(leaves, windows, batch_shape, **options)
-        target = self._setup().target if method != "auto" or given[0].steps else None
-        if method == "strips" and target is not None and not target.proven:
+        if method == "strips" and not self._setup().target.proven:
             raise ValueError(
                 'method="strips" needs univariate factors of known shape. Give an unknown one a '
                 'mode with Factor(distribution, mode=...), or use method="auto".'
             )
-        if mixture_weights is not None and target is not None:
+        if mixture_weights is not None:
             self._weights(self._paper_target(self._setup()))
 
     def _method(self, setup: Setup, count: int, recording: bool) -> Stage:
@@ -238,8 +237,7 @@ class Product(Factored):
             if isinstance(inner := leaf.distribution, Truncated):
                 read = Reader(self._core, check=False)
                 read.steps = leaf.steps
-                log_mass = inner._log_mass().expand(inner._core.numel()).view(inner._core)
-                offset = offset - read.arrange(log_mass, 0, WORK).sum(0)[0]
+                offset = offset - read.arrange(inner._batched_log_mass(), 0, WORK).sum(0)[0]
         return offset
 
     @entry

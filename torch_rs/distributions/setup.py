@@ -29,7 +29,7 @@ class Setup:
     @cached_property
     def plan(self) -> Plan:
         if not self.reducing:
-            return Plan(replace(self.target, terms=stack(self.target.terms)[0]))
+            return Plan(replace(self.target, terms=stack(self.target.terms)))
         return Plan(by_coordinate(self.reduction.target) if self.splits else self.reduction.target)
 
     @property

@@ -96,6 +96,12 @@ biject_to.register(Satisfying, lambda support: biject_to(support.outer))
 transform_to.register(Satisfying, lambda support: transform_to(support.outer))
 
 
+def over_events(support: constraints.Constraint, event_shape: torch.Size) -> constraints.Constraint:
+    """`support` with one verdict for each event, also if it judges single coordinates."""
+    extra = len(event_shape) - support.event_dim
+    return constraints.independent(support, extra) if extra else support
+
+
 def support_of_target(target: Target, batch_shape: torch.Size) -> constraints.Constraint:
     """The target's box, as one of torch's own constraints wherever one fits."""
     if target.constraint is not None:
@@ -109,10 +115,7 @@ def support_of_target(target: Target, batch_shape: torch.Size) -> constraints.Co
             shape = (batch_shape if edge.shape[2] != 1 else ()) + edge.shape[3:]
             edge = edge.reshape(shape).to(torch.promote_types(dtype, torch.float32))
         ends.append(edge)
-    support = _interval(ends[0], ends[1], target.discrete)
-    return (
-        constraints.independent(support, len(target.event_shape)) if target.event_shape else support
-    )
+    return over_events(_interval(ends[0], ends[1], target.discrete), target.event_shape)
 
 
 def _interval(low: Tensor, high: Tensor, discrete: bool) -> constraints.Constraint:

@@ -65,7 +65,7 @@ class Truncated(Factored):
         base = self._base
         if not isinstance(base, Factored):
             return 0.0
-        return -self._flat(base._log_mass().expand(base._core.numel()).view(base._core))
+        return -base._batched_log_mass().expand(self._core).reshape(-1)
 
     @torch.no_grad()
     def _log_sup(self) -> Tensor | None:

@@ -80,7 +80,7 @@ class Exceeded(Fault):
         where = f" at {float(values[worst]):.7g}" if values.dim() == 1 else ""
         cause = f"has a density above its bound, by {float(excess[worst]):.4g} in the log{where}"
         super().__init__(BoundError, cause, remedy, positions)
-        self.values, self.excess = values, excess
+        self.values = values
 
 
 def check_bound(proposals: Proposals, elements: Tensor | None, remedy: str) -> None:

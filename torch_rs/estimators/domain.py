@@ -138,9 +138,6 @@ class Warp:
     stretch: Tensor
     rising: Tensor
 
-    def take(self, index: Tensor) -> "Warp":
-        return Warp(*(pick(field, index) for field in vars(self).values()))
-
     def at(self, fraction: Tensor) -> tuple[Tensor, Tensor]:
         """The point, and the size of its derivative."""
         growth = (fraction * self.stretch).expm1_()

@@ -153,9 +153,6 @@ class Family(ABC):
             setattr(changed, name, value)
         return changed
 
-    def take(self, elements: Tensor) -> Self:
-        return self.map(lambda tensor: take(tensor, elements))
-
     @property
     def num_factors(self) -> int:
         for value in vars(self).values():

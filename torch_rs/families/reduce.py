@@ -27,15 +27,14 @@ class Reduction:
     log_constant: Callable[[], Tensor]  # what its kernel lacks of the original density
 
 
-def stack(terms: list[Family]) -> tuple[list[Family], list[list[int]]]:
-    """Join like terms along the factors. Also returns which terms went into each result."""
+def stack(terms: list[Family]) -> list[Family]:
+    """Join like terms along the factors."""
     if len({type(term) for term in terms}) == len(terms):
-        return terms, [[position] for position in range(len(terms))]
-    groups: dict[Hashable, list[int]] = {}
+        return terms
+    groups: dict[Hashable, list[Family]] = {}
     for position, term in enumerate(terms):
-        groups.setdefault(_signature(term) if term.explicit else position, []).append(position)
-    members = list(groups.values())
-    return [_join([terms[position] for position in group]) for group in members], members
+        groups.setdefault(_signature(term) if term.explicit else position, []).append(term)
+    return [_join(group) for group in groups.values()]
 
 
 def _signature(value: object) -> Hashable:
@@ -63,7 +62,7 @@ def reduce(target: Target) -> Reduction:
     """Multiply the factors that have a closed-form product."""
     if _suits_table(target):
         return _tabulate(target)
-    originals, _ = stack(_in_common_form(target.terms))
+    originals = stack(_in_common_form(target.terms))
     terms = [(_multiply(term) if term.num_factors > 1 else None) or term for term in originals]
     if len(terms) == 1 and terms[0].num_factors > 1 and isinstance(terms[0], Dirichlet):
         ok = (_exponents_add(terms[0].concentration) > 0).all(-1).flatten()
