@@ -231,6 +231,16 @@ def test_estimated_normalisers_take_their_gradient_from_exact_draws():
     )
 
 
+@pytest.mark.filterwarnings("ignore:the log normaliser")
+def test_the_estimated_mass_of_a_part_has_an_unbiased_gradient():
+    share = leaf(0.5)
+    wide, far = (MultivariateNormal(double([m, m]), 2 * torch.eye(2).double()) for m in (0.0, 30.0))
+    narrow = MultivariateNormal(double([0.0, 0.0]), 1.5 * torch.eye(2).double())
+    sampler = rs.AcceptanceComplement(lambda x: narrow.log_prob(x) + share.log(), wide, far)
+    found = torch.stack([grad(sampler.log_prob(far.mean), share)[0] for _ in range(30)])
+    assert_close(found.mean(), -2, rtol=0.005)  # of log(1 - share)
+
+
 def test_independent_coordinates():
     def product(loc, scale):
         return rs.Product(

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import torch_rs as rs
 from tests.families.catalogue import CONTINUOUS, DISCRETE, FAMILIES
-from tests.harness import assert_close, assert_counts, assert_fits, double, grid_cdf
+from tests.harness import DRAWS, assert_close, assert_counts, assert_fits, double, grid_cdf
 
 SHAPES = st.sampled_from([0.5, 1.0, 2.0]) | st.floats(0.3, 20)
 
@@ -78,10 +78,10 @@ def test_density_and_draws_against_torch(name, first, second):
     for method in ("auto", "strips"):
         product = rs.Product([distribution], method=method)
         if name in DISCRETE:
-            assert_counts(product.sample((30_000,)), logs.exp())
+            assert_counts(product.sample((2 * DRAWS,)), logs.exp())
         else:
             assert_fits(
-                product.sample((30_000,)),
+                product.sample((2 * DRAWS,)),
                 grid_cdf(lambda _: logs.cpu().numpy(), grid.cpu().numpy()),
             )
 
@@ -97,7 +97,7 @@ def test_every_family_can_be_truncated_in_its_tails(name):
         cdf = grid_cdf(
             lambda _, grid=grid: distribution.log_prob(grid).cpu().numpy(), grid.cpu().numpy()
         )
-        assert_fits(sampler.sample((10_000,)), cdf)
+        assert_fits(sampler.sample((DRAWS,)), cdf)
 
 
 def test_the_catalogue_has_every_univariate_family_of_torch():
