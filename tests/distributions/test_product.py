@@ -347,6 +347,22 @@ def test_an_unknown_family(promise):
     assert_close(product.cdf(T(1.0)), cdf(1.0))
 
 
+def test_an_unknown_likelihood_is_evaluated_once_for_each_observation_and_point():
+    evaluated = []
+
+    class Counting(Normal):
+        def log_prob(self, value):
+            evaluated.append(value.numel())
+            return super().log_prob(value)
+
+    data, points = torch.linspace(-1, 1, 200), torch.linspace(-0.2, 0.2, 4000)
+    product = rs.Product.over(rs.Factor(Counting(data, 1.0), mode=data))
+    evaluated.clear()
+    found = product.unnormalized_log_prob(points)
+    assert sum(evaluated) < 1.1 * len(data) * len(points)
+    assert_close(found, stats.norm(array(data)).logpdf(array(points)[:, None]).sum(1))
+
+
 @pytest.mark.parametrize("promise", [{"mode": 1.0}, {"log_sup": -3.0}])
 @pytest.mark.parametrize("count", [100, DRAWS])
 def test_a_wrong_promise(promise, count):

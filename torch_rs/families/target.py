@@ -148,7 +148,7 @@ class Target:
         """The terms, cut into as many factors at a time as suit one chunk."""
         step = max(1, 2 * chunk_size(self.device) // max(x.numel(), 1))
         for term in self.terms:
-            if term.num_factors <= step:
+            if term.num_factors <= step or not term.compact:  # each part would cost the whole
                 yield term
                 continue
             for span in spans(term.num_factors, step):
