@@ -58,7 +58,7 @@ class Boxes(Stage):
             elements = torch.arange(self.target.size, device=device)
         values = torch.empty(count, len(elements), dtype=self.dtype, device=device)
         first_box, unit = (elements << self.bits).to(self.word), 0.5 ** (8 * self.word.itemsize)
-        for rows in spans(count, chunk_size(device) // len(elements)):
+        for rows in spans(count, chunk_size(device) // 2 // len(elements)):
             out = values[rows].view(-1)
             words = random_bits(out.numel(), self.word, device, generator)
             box = words & (1 << self.bits) - 1

@@ -70,7 +70,8 @@ class Mesher:
         target = self.target
         lower, upper = torch.empty_like(left), torch.empty_like(left)
         last = right - 1 if target.discrete else right
-        step = int(chunk_size(target.device) / target.cost) if target.compact else len(owner)
+        numbers = max(target.cost, 2 * target.num_factors)  # each factor at both ends of a cell
+        step = int(chunk_size(target.device) / numbers) if target.compact else len(owner)
         for span in spans(len(owner), step):
             poll()
             lower[span], upper[span] = target.take(owner[span]).log_bounds(

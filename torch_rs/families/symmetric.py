@@ -91,7 +91,7 @@ class Cauchy(Symmetric):
     standard_bend = 2.0, 0.25
 
     def standard_kernel(self, z: Tensor) -> Tensor:
-        return -(z * z).add_(1).log_()  # log1p is much slower, and no better in absolute terms
+        return (z * z).add_(1).log_().neg_()  # log1p is slower, and no better in absolute terms
 
     def standard_tail(self, z: Tensor) -> Tensor:
         return torch.atan2(torch.ones_like(z), z) / math.pi

@@ -146,7 +146,7 @@ class Target:
 
     def _groups(self, x: Tensor) -> Iterator[Family]:
         """The terms, cut into as many factors at a time as suit one chunk."""
-        step = max(1, 2 * chunk_size(self.device) // max(x.numel(), 1))
+        step = max(1, chunk_size(self.device) // max(2 * x.numel(), 1))
         for term in self.terms:
             if term.num_factors <= step or not term.compact:  # each part would cost the whole
                 yield term
