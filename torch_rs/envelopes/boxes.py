@@ -1,7 +1,7 @@
 """The fast path for many draws: the area under the squeeze, cut into boxes of equal probability.
 
-A draw is one random integer. Its low bits name a box and its high bits a place in the box. About
-one draw in a hundred is then replaced by one from the area between the boxes and the hat.
+A draw is one random integer. Its low bits name a box and its high bits a place in the box. A few
+draws are then replaced by ones from the area between the boxes and the hat.
 """
 
 import math

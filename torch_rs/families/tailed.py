@@ -48,8 +48,8 @@ class Gumbel(Invertible):
     scale: Tensor
 
     def log_kernel(self, x: Tensor) -> Tensor:
-        z = (self.loc - x) / self.scale
-        return z.clamp(max=700) - z.clamp(max=700).exp()
+        z = ((self.loc - x) / self.scale).clamp(max=700)
+        return z - z.exp()
 
     def log_constant(self) -> Tensor:
         return -self.scale.log()

@@ -105,7 +105,7 @@ class Target:
         return self.terms[0].draw((1, count, self.size), generator)[0]
 
     def contains(self, x: Tensor) -> Tensor:
-        """The same for the support."""
+        """Whether x is in the support of a target that is one whole family."""
         inside = self.terms[0].contains(x)
         inside = inside[0] if inside.dim() > 2 else inside
         return inside if self.terms[0].explicit else inside & (self.masked_kernel(x) > -math.inf)
