@@ -361,6 +361,7 @@ def test_an_unknown_likelihood_is_evaluated_once_for_each_observation_and_point(
     found = product.unnormalized_log_prob(points)
     assert sum(evaluated) < 1.1 * len(data) * len(points)
     assert_close(found, stats.norm(array(data)).logpdf(array(points)[:, None]).sum(1))
+    assert_fits(product.sample((DRAWS,)), stats.norm(0, len(data) ** -0.5).cdf)
 
 
 @pytest.mark.parametrize("promise", [{"mode": 1.0}, {"log_sup": -3.0}])
