@@ -121,7 +121,7 @@ def one_draw():
         return Contender(name, work, fits_pairs(4, 4, 4, 2.9), 1 / CALLS)
 
     compare(
-        "build that product and take one draw",
+        "build Gamma·InverseGamma and take one draw",
         repeated("ours", lambda: rs.Product(pair())),
         1,
         (repeated("Pyro `Rejector`", lambda: peers.rejector(*pair())), 1 / 1.5),
