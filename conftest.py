@@ -19,6 +19,7 @@ settings.load_profile("quick")
 
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="the default device of all tests")
+    parser.addoption("--full-sweep", action="store_true", help="every class under every wrapper")
 
 
 def pytest_configure(config):
@@ -31,5 +32,6 @@ def pytest_configure(config):
 def _fresh_state(doctest_namespace):
     pyro.set_rng_seed(0)
     pyro.clear_param_store()
+    pyro.enable_validation(True)  # torch.compile turns it off for good
     families = {name: getattr(torch.distributions, name) for name in torch.distributions.__all__}
     doctest_namespace.update(families, math=math, pyro=pyro, rs=rs, torch=torch)

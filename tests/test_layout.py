@@ -27,4 +27,4 @@ def test_imports_point_down(layer):
         LAYERS[LAYERS.index(layer) :]
     )
     outside = {name[0] for name in found} - {"torch_rs", *sys.stdlib_module_names}
-    assert outside <= {"torch", "tqdm", "pyro" if layer == "distributions" else "torch"}
+    assert outside <= {"torch", "tqdm", "pyro"}

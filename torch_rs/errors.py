@@ -1,6 +1,6 @@
 """The errors that users catch, and the private form in which they travel up to a sampler."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 import torch
@@ -41,6 +41,10 @@ class BudgetError(RuntimeError):
         self.done = done
 
 
+class NoDensity(ValueError):
+    """A distribution's `log_prob` is not the density of its draws."""
+
+
 class Fault(Exception):
     """An error about flat batch positions, raised by code that does not know the batch shape.
 
@@ -65,13 +69,20 @@ class Fault(Exception):
         return self.kind(message)
 
 
+class OutOfRange(Fault):
+    """Parameters that torch's validation admits, and that floats cannot handle.
+
+    An optimiser's wild step leads to them, so `log_prob` answers with NaN and does not raise.
+    """
+
+
 @contextmanager
 def naming(batch_shape: Sequence[int]) -> Iterator[None]:
     """Turn a `Fault` into the error that users see."""
     try:
         yield
-    except Fault as fault:
-        raise fault.public(batch_shape) from None
+    except Fault as error:
+        raise error.public(batch_shape) from None
 
 
 def batch_indices(positions: Tensor, batch_shape: Sequence[int]) -> list[tuple[int, ...]]:
@@ -94,6 +105,28 @@ def name_elements(elements: Sequence[tuple[int, ...]]) -> str:
 def require(ok: Tensor, cause: str, remedy: str, kind: type[Exception] = ValueError) -> None:
     """Raise a `Fault` for the entries of the flat mask `ok` that are false."""
     if not ok.all():
-        raise Fault(
-            kind, cause, remedy, None if ok.numel() == 1 else (~ok).flatten().nonzero()[:, 0]
-        )
+        positions = None if ok.numel() == 1 else (~ok).flatten().nonzero()[:, 0]
+        raise fault(kind, cause, remedy, positions)
+
+
+def fault(kind: type[Exception], cause: str, remedy: str, positions: Tensor | None) -> Fault:
+    """`kind` is the public error, or `OutOfRange`, which users see as a `ValueError`."""
+    if kind is OutOfRange:
+        return OutOfRange(ValueError, cause, remedy, positions)
+    return Fault(kind, cause, remedy, positions)
+
+
+def for_those_that_work(
+    compute: Callable[[Tensor], Tensor], among: Tensor, excused: type[Fault] = Fault
+) -> tuple[Tensor, Tensor | None]:
+    """The part of `among` for which `compute` raises no `excused` fault, and its result."""
+    while len(among):
+        try:
+            return among, compute(among)
+        except excused as error:
+            if error.positions is None:
+                break
+            among = among[
+                torch.ones_like(among, dtype=torch.bool).index_fill_(0, error.positions, 0)
+            ]
+    return among[:0], None

@@ -15,6 +15,7 @@ from torch_rs.distributions.factored import Factored
 from torch_rs.distributions.sampler import Sampler
 from torch_rs.engine.device import WORK
 from torch_rs.engine.random import fixed_generator, uniform
+from torch_rs.engine.segments import running_sum
 from torch_rs.envelopes.strips import Strips
 from torch_rs.errors import naming
 from torch_rs.estimators.run import Run
@@ -104,7 +105,7 @@ def envelope(
         strips = Strips(target, looseness)
     cells, shift = strips.cells, 0.5 * target.discrete
     log_unit = (product._log_mass() - whole.log_constant()).expand(whole.size)[target.positions]
-    ends = strips.hat.cumsum(0)
+    ends = running_sum(strips.hat)
     seen = (ends > 1e-3) & (ends - strips.hat < 1 - 1e-3)
     low, high = cells.right[seen][0], cells.left[seen][-1]
     low, high = (cells.left[seen][0], cells.right[seen][-1]) if low >= high else (low, high)

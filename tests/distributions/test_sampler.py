@@ -239,9 +239,10 @@ def test_autocast_changes_nothing(name):
 
 
 def test_integer_parameters():
-    product = rs.Product(
-        [Normal(torch.tensor([0, 4]), torch.tensor(1)), Cauchy(torch.tensor([0, 4]), 2)]
-    )
+    with pytest.warns(UserWarning, match="integer tensor"):
+        product = rs.Product(
+            [Normal(torch.tensor([0, 4]), torch.tensor(1)), Cauchy(torch.tensor([0, 4]), 2)]
+        )
     assert product.sample().dtype == torch.float32
     assert_mean(
         rs.Truncated(product, torch.tensor([-1, 3]), torch.tensor([1, 5])).sample((9999,)), [0, 4]

@@ -29,6 +29,7 @@ class Chain:
     device = torch.device("cpu")
     support: constraints.Constraint | None = None
     _enumerable = False
+    _remedy = "Raise max_steps, or use a closer cover."  # if it does not coalesce
 
     def start(self, count: int) -> Tensor:
         """`count` copies of a fixed state of positive probability, `(count, *event)`."""

@@ -10,6 +10,7 @@ from torch.distributions import constraints
 
 from torch_rs.chains.chain import Chain
 from torch_rs.chains.walks import GumbelWalk, MonotoneWalk, Rows, Walk
+from torch_rs.engine.segments import running_sum
 from torch_rs.errors import naming, require
 from torch_rs.families.family import safe_log
 from torch_rs.families.reader import Reader, Snapshot
@@ -39,6 +40,7 @@ class FiniteChain(Chain):
 
     event_shape = torch.Size()
     _enumerable = True
+    _remedy = "It is nearly periodic, or some of its states are rarely left. Raise max_steps."
 
     def __init__(self, transition: Tensor) -> None:
         matrix = transition if isinstance(transition, Tensor) else torch.as_tensor(transition)
@@ -47,12 +49,16 @@ class FiniteChain(Chain):
             raise ValueError(
                 f"transition must be (..., n, n) with n ≥ 1, not {tuple(matrix.shape)}."
             )
-        self.batch_shape, self.device = matrix.shape[:-2], matrix.device
+        self.batch_shape = matrix.shape[:-2]
         self.support = constraints.integer_interval(0, matrix.shape[-1] - 1)
         self._kept: _Setup | None = None
         if matrix.numel():
             with naming(self.batch_shape):
                 self._setup()
+
+    @property
+    def device(self) -> torch.device:  # type: ignore[override]
+        return self._transition.device
 
     def _read(self, read: Reader) -> Tensor:
         read.owner = "FiniteChain"
@@ -75,7 +81,7 @@ class FiniteChain(Chain):
             _require_ergodic(matrix)
             log_law = _log_stationary(matrix)
             reversal = (matrix.mT.log() + log_law[:, None]).softmax(-1)
-            monotone = bool((reversal.cumsum(-1).diff(dim=1) <= 1e-14).all())
+            monotone = bool((running_sum(reversal).diff(dim=1) <= 1e-14).all())
             kept = _Setup(read.snapshot, log_law, Rows.of(matrix), Rows.of(reversal), monotone)
         self._kept = kept
         return kept

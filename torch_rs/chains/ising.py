@@ -14,7 +14,7 @@ from torch_rs.chains.heat_bath import Colouring, HeatBath
 from torch_rs.chains.partition import all_spins, anneal, enumerate_states
 from torch_rs.engine.device import WORK, chunk_size, spans
 from torch_rs.errors import naming, require
-from torch_rs.families.reader import Reader, Snapshot
+from torch_rs.families.reader import Reader, Snapshot, identical
 
 _MAX_ENUMERATED = 20  # spins
 
@@ -53,6 +53,8 @@ class Ising(Chain):
         >>> triangle.sample((4,)).shape, triangle.log_normalizer
         (torch.Size([4, 3]), tensor(2.7978))
     """
+
+    _remedy = "The couplings are strong, or of mixed signs. Weaken them, or raise max_steps."
 
     def __init__(self, couplings: Tensor, fields: Tensor | float | None = None) -> None:
         self._recipe: tuple[Callable[..., Ising], tuple[Any, ...]] = type(self), (couplings, fields)
@@ -118,15 +120,22 @@ class Ising(Chain):
             )
         self.batch_shape = shape[: -len(event_shape)]
         self.support = constraints.independent(Spins(), len(event_shape))
-        self.device = max(couplings.device, fields.device, key=lambda device: device.type != "cpu")
-        dtype = torch.promote_types(couplings.dtype, fields.dtype)
-        self._dtype = dtype if dtype.is_floating_point else torch.get_default_dtype()
         self._kept: tuple[Snapshot, Graph, bool] | None = None
         self._colouring: Colouring | None = None
         self._annealed: tuple[Graph, tuple[Tensor, Tensor]] | None = None
         if self.batch_shape.numel():
             with naming(self.batch_shape):
                 self._current()
+
+    @property
+    def device(self) -> torch.device:  # type: ignore[override]
+        devices = self._couplings.device, self._fields.device
+        return max(devices, key=lambda device: device.type != "cpu")
+
+    @property
+    def _dtype(self) -> torch.dtype:
+        dtype = torch.promote_types(self._couplings.dtype, self._fields.dtype)
+        return dtype if dtype.is_floating_point else torch.get_default_dtype()
 
     def _read(self, read: Reader, all_pairs: bool = False) -> Graph:
         read.owner, couplings, sites = "Ising", self._couplings, self.event_shape
@@ -172,7 +181,7 @@ class Ising(Chain):
     def select(self, elements: Tensor) -> HeatBath:
         graph, monotone = self._current()
         colouring = self._colouring
-        if colouring is None or not torch.equal(colouring.pairs, graph.pairs):
+        if colouring is None or not identical(colouring.pairs, graph.pairs):
             colouring = self._colouring = Colouring(self._num_sites, graph.pairs)
         real = torch.promote_types(self._dtype, torch.float32)
         couplings, fields = (
@@ -212,7 +221,7 @@ class Ising(Chain):
         if self._enumerable:
             return None
         graph, kept = self._current()[0], self._annealed
-        if kept is None or not all(map(torch.equal, vars(kept[0]).values(), vars(graph).values())):
+        if kept is None or not all(map(identical, vars(kept[0]).values(), vars(graph).values())):
             found = anneal(self.select, self.batch_shape.numel(), self._num_sites, self.device)
             kept = self._annealed = graph, found
         return kept[1][0].clone(), kept[1][1]

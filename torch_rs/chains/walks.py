@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_rs.chains.chain import Chain
 from torch_rs.engine.random import Generator, uniform
+from torch_rs.engine.segments import running_sum
 
 
 @dataclass
@@ -22,7 +23,7 @@ class Rows:
         absent = (matrix == 0).all(0)
         targets = absent.byte().argsort(dim=1, stable=True)[:, : int((~absent).sum(1).max())]
         probs = matrix.gather(2, targets.expand(len(matrix), -1, -1))
-        cdf = probs.cumsum(-1)
+        cdf = running_sum(probs)
         return cls(targets, probs, cdf / cdf[..., -1:])
 
     def move(self, elements: Tensor, state: Tensor, level: Tensor) -> Tensor:

@@ -9,23 +9,30 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from torch_rs.distributions.entry import entry
+from torch_rs.distributions.factor import describe
 from torch_rs.distributions.layout import Layout
 from torch_rs.distributions.sampler import Options, Sampler
-from torch_rs.distributions.support import over_events, support_of_target
 from torch_rs.engine.device import WORK
 from torch_rs.engine.random import Generator
 from torch_rs.engine.stage import Stage
 from torch_rs.envelopes.proposal import ProposalStage, require_cover
 from torch_rs.estimators.called import CalledIntegral
+from torch_rs.estimators.deferred import refusing
+from torch_rs.estimators.integrals import MOVED_JUMP
 from torch_rs.estimators.monte_carlo import Estimate
-from torch_rs.families.assemble import Leaf, assemble, read_value
-from torch_rs.families.constraints import edges_of, moving_tensors, per_coordinate, support_of
-from torch_rs.families.density import Density
+from torch_rs.families.assemble import Leaf, assemble, read_edge, read_value
+from torch_rs.families.audit import audit_support
+from torch_rs.families.constraints import box_of, edges_of, hull_of, moving_tensors, per_coordinate
+from torch_rs.families.density import Density, moved_into
 from torch_rs.families.family import Edge, larger, smaller
 from torch_rs.families.function import BatchedFunction
+from torch_rs.families.law import Law
 from torch_rs.families.reader import Reader
+from torch_rs.families.supports import box_constraint, over_events, support_of_target
 from torch_rs.families.target import Target
+from torch_rs.families.wrappers import law_of
+
+Support = constraints.Constraint | tuple[Tensor | float | None, Tensor | float | None] | None
 
 _FIRST_PILOT = 16  # draws, which show how many more we can afford
 _PILOT_PROPOSALS = 1 << 22
@@ -33,6 +40,10 @@ _PILOT_PROPOSALS = 1 << 22
 
 class Called(Sampler):
     """The target is `exp(log_density)` on the declared support, or else on the proposal's."""
+
+    _declared: constraints.Constraint | None
+    _cuts_base = False  # whether `_declared` is a condition, and not all of the support
+    _owner: Distribution | None = None  # if the function is its `log_prob`
 
     def __init__(
         self,
@@ -45,11 +56,22 @@ class Called(Sampler):
         **options: Unpack[Options],
     ) -> None:
         """`example` is a possible draw, of as much of the batch shape as is known."""
-        self._declared = support
+        self._declared, self._name = support, describe(log_density)
         owner = getattr(log_density, "__self__", None)
-        if support is None and isinstance(owner, Distribution):
-            support = support_of(owner)  # its log_prob is wrong, or raises, elsewhere
-        self._guard = support
+        if isinstance(owner, Distribution) and self._name == "log_prob":
+            # It may be wrong, or raise, outside a support that it may state wrongly too.
+            self._owner, like = owner, example
+            law = law_of(owner, like, periodic=True)
+            law.require_density()
+            audit_support(law)
+            if len(owner.event_shape) <= len(event_shape):
+                example = moved_into(
+                    _constraint_of(law, like, event_shape), example, len(event_shape)
+                )
+
+            def log_density(x: Tensor) -> Tensor:
+                return law_of(owner, like, periodic=True).log_prob(x)
+
         self._density = Density(log_density, args, example, len(event_shape), support, name)
         self._set_up(self._density, example.dtype, options)
 
@@ -61,7 +83,16 @@ class Called(Sampler):
 
     def _reach(self) -> Target:
         """A proposal that reaches all of the target, on a fresh graph."""
-        raise NotImplementedError
+        raise self._lacks("proposal")
+
+    def _proposal_of(self, leaf: Leaf) -> Target:
+        target = self._family(leaf)
+        if target.has_flat_factors:
+            raise ValueError(
+                "a masked or improper distribution has no draws that follow its density, "
+                "and cannot be a proposal. Leave the mask off."
+            )
+        return target
 
     def _family(self, leaf: Leaf) -> Target:
         """A distribution over this sampler's batch, as its parameters are now."""
@@ -69,34 +100,42 @@ class Called(Sampler):
 
     def _flat(self, value: Tensor | float, name: str) -> Tensor:
         """A bound, which may be infinite, as `(size or 1,)`."""
+        return read_value(self._reader(), value, name)[0, 0]
+
+    def _reader(self) -> Reader:
         read = Reader(self._core, check=True, device=self._device)
         read.owner, read.dtype = type(self).__name__, WORK
-        return read_value(read, value, name)[0, 0]
+        return read
+
+    def _owner_law(self) -> Law | None:
+        like = torch.empty(0, device=self._device)
+        return None if self._owner is None else law_of(self._owner, like, periodic=True)
 
     def _frame(self, reach: Target | None = None) -> Target:
-        """`_reach`, with the edges of the target."""
-        reach = reach or self._reach()
-        edges = self._guard_edges()
-        if edges is None:
-            return reach
-        low, high = (self._as_edge(edge) for edge in edges)
-        if reach.discrete:  # a bound may be open, or lie between integers
-            low, high = self._integer_edge(low, 1), self._integer_edge(high, -1)
-        return replace(reach, low=larger(reach.low, low), high=smaller(reach.high, high))
+        """`_reach`, with the support of the target."""
+        frame = reach or self._reach()
+        if (law := self._owner_law()) is not None:
+            frame = self._cut(frame, law.low, law.high, law.constraint)
+        if (declared := self._declared) is None:
+            return frame
+        low, high = hull_of(declared)
+        if frame.discrete:  # a bound may be open, or lie between integers
+            low, high = _first_integer(declared, low, 1), _first_integer(declared, high, -1)
+        whole = None if box_of(declared) else over_events(declared, self._event_shape)
+        return self._cut(frame, low, high, whole)
 
-    def _guard_edges(self) -> tuple[Edge, Edge] | None:
-        """Of an interval, or of a box of vectors whose ends are numbers."""
-        edges = None if self._guard is None else edges_of(per_coordinate(self._guard))
-        batched = edges is not None and any(isinstance(edge, Tensor) for edge in edges)
-        return None if batched and self._event_shape else edges
+    def _cut(
+        self, frame: Target, low: Edge, high: Edge, constraint: constraints.Constraint | None
+    ) -> Target:
+        return replace(
+            frame,
+            low=larger(frame.low, self._as_edge(low)),
+            high=smaller(frame.high, self._as_edge(high)),
+            constraints=(*filter(None, [constraint]), *frame.constraints),
+        )
 
     def _as_edge(self, edge: Edge) -> Edge:
-        return self._flat(edge, "support")[None, None] if isinstance(edge, Tensor) else edge
-
-    def _integer_edge(self, edge: Edge, inward: int) -> Edge:
-        if isinstance(edge, Tensor):
-            return inward * (inward * edge.detach()).ceil()
-        return float(inward * math.ceil(inward * edge)) if math.isfinite(edge) else edge
+        return read_edge(self._reader(), edge, self._event_shape)
 
     def _require_cover(self, proposal: Target) -> None:
         edges = None if self._event_shape or self._declared is None else edges_of(self._declared)
@@ -112,7 +151,8 @@ class Called(Sampler):
 
     def _log_normalizer(self) -> Tensor:
         if not self._event_shape:
-            return self._integral.log_value(self._density, self._frame(), self._pilot)
+            value = self._integral.log_value(self._density, self._frame(), self._pilot)
+            return refusing(value, self._jumps(), MOVED_JUMP)
         if self.has_enumerate_support:
             return self._summed()
         with torch.no_grad():
@@ -136,19 +176,30 @@ class Called(Sampler):
         value = density(density.point[None].to(WORK), None)
         return value.requires_grad or any(t.requires_grad for t in self._support_parameters())
 
+    def _jumps(self) -> list[Tensor]:
+        law = self._owner_law()
+        return [edge for edge in (law.jumps if law else ()) if isinstance(edge, Tensor)]
+
     def _support_parameters(self) -> list[Tensor]:
-        if self._declared is not None:
-            return moving_tensors(self._declared)
+        if self._declared is not None and not self._cuts_base:
+            return moving_tensors(self._declared) + self._jumps()
         frame = self._frame()
         edges = [edge for edge in (frame.low, frame.high) if isinstance(edge, Tensor)]
-        return edges + moving_tensors(self._guard)
+        return edges + moving_tensors(self._declared) + self._jumps()
 
-    @property
-    @entry
-    def support(self) -> constraints.Constraint:
-        """The declared support, or else the proposal's."""
-        guard = self._guard
-        is_box = not self._event_shape or self._guard_edges() is not None
-        if guard is not None and (guard is self._declared or not is_box):
-            return over_events(guard, self._event_shape)
+    def _support(self) -> constraints.Constraint:
         return support_of_target(self._frame(), self._core)
+
+
+def _constraint_of(law: Law, like: Tensor, event_shape: torch.Size) -> constraints.Constraint:
+    return law.constraint or box_constraint(law.low, law.high, law.discrete, like, len(event_shape))
+
+
+def _first_integer(constraint: constraints.Constraint, edge: Edge, inward: int) -> Edge:
+    """The first integer past an edge that the constraint admits."""
+    if isinstance(edge, float) and math.isinf(edge):
+        return edge
+    first = inward * (inward * torch.as_tensor(edge, dtype=WORK).detach()).ceil()
+    if box_of(constraint) is not None:
+        first = first + inward * ~per_coordinate(constraint).check(first)
+    return first if first.dim() else float(first)

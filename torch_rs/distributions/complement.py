@@ -15,7 +15,6 @@ from torch_rs.distributions.entry import entry
 from torch_rs.distributions.factor import as_parameter, describe
 from torch_rs.distributions.layout import example_over, point_like
 from torch_rs.distributions.sampler import Options
-from torch_rs.distributions.support import support_of_target
 from torch_rs.engine.device import WORK, spans
 from torch_rs.engine.random import Generator
 from torch_rs.engine.stage import Stage
@@ -24,7 +23,8 @@ from torch_rs.errors import BoundError, require
 from torch_rs.estimators.monte_carlo import with_score
 from torch_rs.families.assemble import Leaf
 from torch_rs.families.density import Density
-from torch_rs.families.family import larger, safe_log, smaller
+from torch_rs.families.family import larger, log_add, safe_log, smaller
+from torch_rs.families.supports import support_of_target
 from torch_rs.families.target import Target
 
 _FLAT_REMEDY = "An almost flat density stays between sup - 1/2 and sup. Otherwise use Rejection."
@@ -60,7 +60,7 @@ class AcceptanceComplement(Called):
         **options: Unpack[Options],
     ) -> None:
         self._recipe = None, (log_part, proposal, complement), dict(options)
-        self._proposal, self._complement = Leaf(proposal), Leaf(complement)
+        self._proposal, self._complement = Leaf(proposal), Leaf(complement, is_base=True)
         other = example_over(complement)
         if complement.event_shape != proposal.event_shape:
             raise ValueError(
@@ -70,8 +70,12 @@ class AcceptanceComplement(Called):
         example = example_over(proposal, torch.empty(complement.batch_shape, device="meta"))
         example = example.to(torch.promote_types(example.dtype, other.dtype))
         super().__init__(log_part, (), None, example, proposal.event_shape, "log_part", **options)
-        if self._reach().discrete != self._family(self._complement).discrete:
-            raise ValueError("proposal and complement must be both continuous or both discrete.")
+        self._complement.require_agreement(self._device, with_audit=self._validate_args)
+        with self._checking():
+            if self._reach().discrete != self._proposal_of(self._complement).discrete:
+                raise ValueError(
+                    "proposal and complement must be both continuous or both discrete."
+                )
 
     @classmethod
     def almost_flat(
@@ -115,12 +119,12 @@ class AcceptanceComplement(Called):
         AcceptanceComplement.__init__(
             self, log_part, uniform.expand(whole.batch_shape), uniform, **options
         )
-        self._whole, self._remedy = whole, _FLAT_REMEDY
+        self._whole, self._remedy, self._name = whole, _FLAT_REMEDY, describe(log_density)
         if whole.size:
             _require_flat(whole, self._flat(top, "sup"))
 
     def _reach(self) -> Target:
-        return self._family(self._proposal)
+        return self._proposal_of(self._proposal)
 
     def _both(self) -> Target:
         """A target whose box holds both supports."""
@@ -128,10 +132,11 @@ class AcceptanceComplement(Called):
         if self._whole is not None:
             return first
         low, high = smaller(first.low, second.low), larger(first.high, second.high)
-        same = repr(first.constraint) == repr(second.constraint)
-        return replace(first, low=low, high=high, constraint=first.constraint if same else None)
+        same = repr(first.constraints) == repr(second.constraints)
+        return replace(first, low=low, high=high, constraints=first.constraints if same else ())
 
     def _stage(self, count: int, recording: bool) -> tuple[Stage, Finish]:
+        self._complement.require_agreement(self._device)
         complement = self._family(self._complement)
         stage = ComplementStage(self._density, self._reach(), complement, self._remedy)
         return stage, self._both().confine
@@ -141,9 +146,7 @@ class AcceptanceComplement(Called):
             return self._whole(x, None)
         complement = self._family(self._complement)
         second = complement.masked_kernel(x) + complement.log_constant()
-        parts = torch.stack([super()._log_density(x), second + safe_log(1 - self._mass())])
-        outside = (parts == -math.inf).all(0)  # logsumexp would have a NaN gradient
-        return parts.masked_fill(outside, 0).logsumexp(0).masked_fill(outside, -math.inf)
+        return log_add(super()._log_density(x), second + safe_log(1 - self._mass()))
 
     def _mass(self) -> Tensor:
         """The integral of f₁."""
@@ -153,8 +156,11 @@ class AcceptanceComplement(Called):
         with torch.no_grad():
             weights = self._weights()
             value, error = self._estimate.log_mean(weights, size, self._device)
-            proposals = weights.propose(None, max(16, (1 << 14) // size), None)
         self._warn_once(error)
+        if not torch.is_grad_enabled():
+            return value.exp()
+        with torch.no_grad():
+            proposals = weights.propose(None, max(16, (1 << 14) // size), None)
         shares = proposals.log_probability().exp()
         score = self._density.where(shares > 0, proposals.values, None).nan_to_num(neginf=0.0)
         return with_score(value.exp(), shares * score)
@@ -176,16 +182,13 @@ class AcceptanceComplement(Called):
         edges = [edge for edge in (complement.low, complement.high) if isinstance(edge, Tensor)]
         return [] if self._whole is not None else edges + super()._support_parameters()
 
-    @property
-    @entry
-    def support(self) -> constraints.Constraint:
+    def _support(self) -> constraints.Constraint:
         """The least box that holds the supports of the proposal and of the complement."""
         return support_of_target(self._both(), self._core)
 
     def _summary(self) -> str:
-        function = (self._whole or self._density).function
-        parts = function, self._proposal.distribution, self._complement.distribution
-        return "{}, proposal={}, complement={}".format(*map(describe, parts))
+        parts = self._proposal.distribution, self._complement.distribution
+        return "{}, proposal={}, complement={}".format(self._name, *map(describe, parts))
 
 
 @torch.no_grad()

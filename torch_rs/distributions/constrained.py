@@ -10,21 +10,25 @@ from torch.distributions import constraints
 from torch_rs.distributions.called import Called
 from torch_rs.distributions.drawing import Finish
 from torch_rs.distributions.entry import entry
-from torch_rs.distributions.factor import describe
+from torch_rs.distributions.factor import as_constraint, describe
 from torch_rs.distributions.layout import example_over
 from torch_rs.distributions.sampler import MOVED_SUPPORT, Options
-from torch_rs.distributions.support import Satisfying
 from torch_rs.distributions.truncated import Truncated
 from torch_rs.engine.device import WORK
 from torch_rs.engine.random import drawing_privately
 from torch_rs.engine.stage import Stage
 from torch_rs.envelopes.proposal import RegionStage
+from torch_rs.errors import NoDensity
 from torch_rs.estimators.deferred import refusing
 from torch_rs.families.assemble import Leaf
+from torch_rs.families.audit import audit_support
 from torch_rs.families.constraints import edges_of
 from torch_rs.families.density import Condition, Region
 from torch_rs.families.function import BatchedFunction
+from torch_rs.families.holdings import held_tensors
+from torch_rs.families.supports import Satisfying
 from torch_rs.families.target import Target
+from torch_rs.families.wrappers import law_of
 
 
 class Constrained(Called):
@@ -46,18 +50,22 @@ class Constrained(Called):
         tensor(0.3900)
     """
 
+    _cuts_base = True
+
     @entry
     def __init__(self, base: Any, condition: Condition, **options: Unpack[Options]) -> None:
+        if isinstance(condition, tuple | list):
+            condition = as_constraint(condition)
         self._recipe = None, (base, condition), dict(options)
         self._base, self._condition = base, condition
-        self._drawn, self._evaluated = Leaf(base, draws_only=True), Leaf(base)
+        self._drawn, self._evaluated = Leaf(base, draws_only=True), Leaf(base, is_base=True)
         self._core = getattr(base, "batch_shape", self._core)
         example = example_over(base)
         region = self._region = Region(condition, example, len(base.event_shape), widen=False)
         self._set_up(region, example.dtype, options)
-        self._declared = None
-        self._guard = condition if isinstance(condition, constraints.Constraint) else None
-        self._real = self._reach().real
+        self._declared = condition if isinstance(condition, constraints.Constraint) else None
+        with self._checking():
+            self._real = self._reach().real
 
     def _reach(self) -> Target:
         return self._family(self._drawn)
@@ -70,6 +78,7 @@ class Constrained(Called):
 
     def _log_density(self, x: Tensor) -> Tensor:
         base = self._family(self._evaluated)
+        self._evaluated.require_agreement(self._device, with_audit=self._validate_args)
         values = base.masked_kernel(x) + base.log_constant()
         with torch.no_grad():
             filler = self._region.point.to(x.dtype)
@@ -79,9 +88,11 @@ class Constrained(Called):
 
     def _log_normalizer(self) -> Tensor:
         frame = self._frame()
-        edges = None if self._event_shape or self._guard is None else edges_of(self._guard)
-        if edges is not None and not frame.discrete:
-            return Truncated(self._base, *edges)._log_normalizer()
+        edges = None if self._event_shape or self._declared is None else edges_of(self._declared)
+        if edges is not None and not frame.discrete and not frame.terms[0].periodic:
+            return Truncated(
+                self._base, *edges, validate_args=self._validate_args
+            )._log_normalizer()
         if self._event_shape:
             return super()._log_normalizer()
         value = self._integral.log_value(self._as_function(), frame, self._pilot)
@@ -98,9 +109,10 @@ class Constrained(Called):
     def _score(self, x: Tensor) -> Tensor:
         try:
             return self._log_density(x)
-        except (TypeError, NotImplementedError, KeyError):  # a flow without an inverse, say
+        except (TypeError, NotImplementedError, NoDensity):  # a flow without an inverse, say
+            draws = held_tensors(self._base)
             with drawing_privately():
-                draws = [self._base.rsample()] if getattr(self._base, "has_rsample", False) else []
+                draws += [self._base.rsample()] if getattr(self._base, "has_rsample", False) else []
             message = "a gradient for the base's parameters needs its log_prob at any point."
             return refusing(x.new_zeros(x.shape[:2]), draws, message)
 
@@ -111,13 +123,14 @@ class Constrained(Called):
     def _support_parameters(self) -> list[Tensor]:
         return super()._support_parameters() + self._region.parameters()
 
-    @property
-    def support(self) -> constraints.Constraint:
-        """The base's support, cut down to the condition."""
-        outer, condition = super().support, self._condition
-        if isinstance(condition, constraints.Constraint):
+    def _support(self) -> constraints.Constraint:
+        if not self._drawn.findings.audited:
+            audit_support(law_of(self._base, self._region.point))
+            self._drawn.findings.audited = True
+        outer = super()._support()
+        if isinstance(self._condition, constraints.Constraint):
             return outer
-        return Satisfying(outer, lambda value: condition(value.to(self._dtype)))
+        return Satisfying(outer, self._condition, self._dtype)
 
     def _summary(self) -> str:
         return f"{describe(self._base)}, condition={describe(self._condition)}"

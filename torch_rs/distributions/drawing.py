@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_rs.distributions.layout import Layout
+from torch_rs.engine.device import WORK
 from torch_rs.engine.limits import Limits, Watch
 from torch_rs.engine.loop import Loop
 from torch_rs.engine.random import Generator
@@ -23,6 +24,7 @@ class Drawn(NamedTuple):
     record: Record | None
     proposed: int
     finish: Finish
+    unrounded: Tensor  # in float64, if that was asked for
 
 
 class Drawing:
@@ -36,8 +38,14 @@ class Drawing:
     _limits: Limits
 
     def _stage(self, count: int, recording: bool) -> tuple[Stage, Finish]:
-        """The first stage for `count` draws of each element, and what finishes the draws."""
-        raise NotImplementedError
+        """The first stage for `count` draws of each element, and what finishes the draws.
+
+        If `recording`, the stage is to make real proposals, in float64.
+        """
+        raise self._lacks("way to draw")
+
+    def _lacks(self, what: str, remedy: str = "Use one of the subclasses of Sampler.") -> Exception:
+        return NotImplementedError(f"{type(self).__name__} has no {what}. {remedy}")
 
     def _recover(self, exceeded: Exceeded, attempt: int) -> bool:
         """Raise a bound that proved too low, and say whether to start the call again."""
@@ -49,26 +57,31 @@ class Drawing:
         generator: Generator,
         sources: Tensor | None = None,
         recording: bool = False,
+        for_gradient: bool = False,
     ) -> Drawn:
+        """A gradient needs the draws before rounding, which can be coarse beside their spread."""
         if min(layout.full, default=0) < 0:
             raise ValueError(f"the number of draws cannot be negative, as in {tuple(layout.full)}.")
         kind = (self._event_shape, self._dtype, self._device)
+        dtype = WORK if for_gradient and self._dtype.is_floating_point else self._dtype
         with Watch(self._limits, layout.count * layout.size) as watch, torch.no_grad():
             attempt = 0
             while True:
                 record = Record(layout.size, *kind) if recording else None
                 if record is not None:
                     record.require_room(layout.count)
-                slots = Slots(layout.count, layout.size, *kind)
+                slots = Slots(layout.count, layout.size, self._event_shape, dtype, self._device)
                 finish: Finish = torch.detach
                 if not slots.missing:
-                    return Drawn(slots.values, record, 0, finish)
+                    return Drawn(slots.values.to(self._dtype), record, 0, finish, slots.values)
                 try:
-                    stage, finish = self._stage(layout.count, recording)
+                    stage, finish = self._stage(layout.count, recording or dtype != self._dtype)
                     if sources is not None:
                         finish = self._on_core(finish)
                     Loop(slots, watch, generator, record, sources).run(stage)
-                    return Drawn(finish(slots.values), record, watch.proposed, finish)
+                    values = finish(slots.values.to(self._dtype))
+                    unrounded = values if dtype == self._dtype else finish(slots.values)
+                    return Drawn(values, record, watch.proposed, finish, unrounded)
                 except Exceeded as exceeded:
                     if not self._recover(exceeded, attempt):
                         raise
@@ -92,7 +105,7 @@ class Drawing:
         self, fault: Fault, layout: Layout, slots: Slots, finish: Finish
     ) -> BudgetError:
         done = layout.unfold(slots.close())
-        values = finish(slots.values)  # it leaves NaN as it is
+        values = finish(slots.values.to(self._dtype))  # it leaves NaN as it is
         lacking = done.reshape(-1, self._batch_shape.numel()).amin(0).logical_not()
         elements = batch_indices(lacking.nonzero()[:, 0], self._batch_shape)
         message = (

@@ -8,6 +8,7 @@ from typing import Any, TypeVar, cast
 
 import torch
 
+from torch_rs.distributions.tracing import traced
 from torch_rs.errors import Fault
 
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -17,6 +18,9 @@ def entry(method: Method) -> Method:
     """Run a sampler's method eagerly and at full precision, and name the elements in its errors."""
 
     def guarded(self: Any, *args: Any, **kwargs: Any) -> Any:
+        if torch._C._get_tracing_state():
+            return traced(guarded, self, args, kwargs)
+        self._follow_casts()
         try:
             if not torch._C._is_any_autocast_enabled():
                 return method(self, *args, **kwargs)

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torch_rs.distributions.support import Satisfying
 from torch_rs.engine.device import WORK
 from torch_rs.families.constraints import edges_of, per_coordinate
+from torch_rs.families.supports import Satisfying
 
 _MAX_VECTORS = 1 << 16
 

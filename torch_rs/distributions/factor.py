@@ -1,11 +1,12 @@
 """Promises about a distribution whose family we do not know."""
 
+import math
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, constraints
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,14 @@ class Factor:
     mode: Tensor | float | None = None
     log_sup: Tensor | float | None = None
 
+    def __post_init__(self) -> None:
+        for name in ("mode", "log_sup"):
+            object.__setattr__(self, name, as_parameter(getattr(self, name)))
+
+    @property
+    def _recipe(self) -> tuple[Any, ...]:
+        return self.distribution, self.mode, self.log_sup
+
     @property
     def batch_shape(self) -> torch.Size:
         return self.distribution.batch_shape
@@ -55,6 +64,29 @@ def as_parameter(value: Any) -> Tensor | float | None:
         if value is None or isinstance(value, Tensor | int | float)
         else torch.as_tensor(value)
     )
+
+
+def as_arguments(args: Any) -> tuple[Any, ...]:
+    """The `args` of a user's function, with NumPy's arrays as tensors."""
+    if isinstance(args, Tensor) or hasattr(args, "__array__") or not hasattr(args, "__iter__"):
+        raise TypeError("args must be a tuple of tensors. Write args=(tensor,).")
+    arrays = (hasattr(arg, "__array__") and not isinstance(arg, Tensor | float) for arg in args)
+    return tuple(torch.tensor(a) if array else a for a, array in zip(args, arrays, strict=True))
+
+
+def as_constraint(support: Any) -> constraints.Constraint | None:
+    """A constraint, also from a pair of ends, of which None is an infinite one."""
+    if isinstance(support, constraints.Constraint | None):
+        return support
+    if not (isinstance(support, tuple | list) and len(support) == 2):
+        raise TypeError(
+            f"support must be (low, high), or a constraint of torch's, not {support!r}."
+        )
+    low, high = (
+        limit if end is None else as_parameter(end)
+        for end, limit in zip(support, (-math.inf, math.inf), strict=True)
+    )
+    return constraints.interval(low, high)
 
 
 def describe(value: object) -> str:

@@ -10,18 +10,19 @@ from torch.distributions import constraints
 
 from torch_rs.distributions.drawing import Finish
 from torch_rs.distributions.entry import entry
-from torch_rs.distributions.layout import Layout
+from torch_rs.distributions.layout import Layout, as_shape
 from torch_rs.distributions.sampler import Options, Sampler
 from torch_rs.distributions.setup import Setup
-from torch_rs.distributions.support import support_of_target
 from torch_rs.engine.device import WORK, chunk_size, spans
 from torch_rs.engine.random import Generator
 from torch_rs.engine.stage import Stage
 from torch_rs.envelopes.plan import is_whole_family
+from torch_rs.errors import for_those_that_work
 from torch_rs.estimators.deferred import deferred, needs_grad
 from torch_rs.estimators.integrals import Integrals
-from torch_rs.families.assemble import Leaf, Window, assemble
+from torch_rs.families.assemble import Leaf, Window, assemble, stepped
 from torch_rs.families.reduce import Reduction, by_coordinate, is_separable, reduce
+from torch_rs.families.supports import support_of_target
 from torch_rs.families.target import Target
 
 
@@ -39,10 +40,28 @@ class Factored(Sampler):
         self._leaves, self._windows = leaves, windows
         # A setup made in inference mode, lazy parts included, must not reach autograd.
         self._setups: dict[bool, Setup] = {}
-        target = self._setup().target
-        self._dtype, self._real, self._device = target.dtype, target.real, target.device
-        if not target.discrete:
-            self.has_rsample = is_separable(target) or self._draws_from_family()
+        like = next((tensor for tensor, *_ in self._held), torch.empty(0))
+        self._dtype, self._device = torch.result_type(like, 1.0), like.device
+        with self._checking():
+            target = self._tolerant_target(live=False)
+            self._dtype, self._real, self._device = target.dtype, target.real, target.device
+            self.has_rsample = not target.discrete and (
+                is_separable(target) or self._draws_from_family()
+            )
+        self._require_agreement(with_audit=self._validate_args)
+
+    def _require_agreement(self, with_audit: bool = True) -> None:
+        for leaf in self._leaves:
+            leaf.require_agreement(self._device, with_audit)
+
+    def _tolerant_target(self, live: bool) -> Target:
+        """The target, unchecked if its parameters have a fault that `log_prob` excuses."""
+        try:
+            setup = self._setup()
+        except self._excused:
+            return assemble(self._leaves, self._windows, self._core, check=False)[0]
+        fixed = not any(isinstance(edge, Tensor) for edge in (setup.target.low, setup.target.high))
+        return self._live(setup) if live and not fixed else setup.target
 
     def _setup(self) -> Setup:
         mode = torch.is_inference_mode_enabled()
@@ -74,18 +93,21 @@ class Factored(Sampler):
 
     def _stage(self, count: int, recording: bool) -> tuple[Stage, Finish]:
         setup = self._setup()
+        self._require_agreement()
         return self._method(setup, count, recording), setup.target.confine
 
     def _method(self, setup: Setup, count: int, recording: bool) -> Stage:
         return setup.auto(count, recording)
 
     @entry
-    def rsample(self, sample_shape: Sequence[int] = (), *, generator: Generator = None) -> Tensor:
+    def rsample(
+        self, sample_shape: Sequence[int] | int = (), *, generator: Generator = None
+    ) -> Tensor:
         """Like `sample`, with unbiased pathwise gradients to the parameters and the bounds."""
         target = self._setup().target
         if target.discrete or not (is_separable(target) or self._draws_from_family()):
             return super().rsample(sample_shape)
-        layout = Layout(self._core, (*sample_shape, *self._batch_shape))
+        layout = Layout(self._core, (*as_shape(sample_shape), *self._batch_shape))
         setup, reduction = self._reduction()
         live = reduction.target
         if not needs_grad(live) or not layout.full.numel():
@@ -94,9 +116,12 @@ class Factored(Sampler):
             x = live.draw(layout.count, generator)
             rounded = setup.target.confine(x.detach().to(self._dtype, copy=True))
             return layout.unfold(rounded + (x - x.detach()).to(self._dtype))
-        x = self._draw(layout, generator).values.to(WORK)
-        moving = setup.integrals.reparameterized(by_coordinate(live), x.flatten(1))
-        return layout.unfold(moving.view(x.shape).to(self._dtype))
+        drawn = self._draw(layout, generator, for_gradient=True)
+        x = drawn.unrounded
+        change = (
+            setup.integrals.reparameterized(by_coordinate(live), x.flatten(1)).view(x.shape) - x
+        )
+        return layout.unfold(drawn.values + change.to(self._dtype))
 
     def _log_offset(self) -> Tensor | float:
         """What the factors' own normalisers add to the product of the leaves."""
@@ -112,6 +137,22 @@ class Factored(Sampler):
     def _log_prob(self, x: Tensor) -> Tensor:
         setup, reduction = self._reduction()
         return _kernel(reduction.target, x) - self._log_integral(setup, reduction)
+
+    def _log_prob_where_possible(self, x: Tensor) -> Tensor:
+        def of_some(elements: Tensor) -> Tensor:
+            step = self._core, elements
+            leaves, windows = (
+                [stepped(p, step) for p in parts] for parts in (self._leaves, self._windows)
+            )
+            part = Factored(leaves, windows, elements.shape, validate_args=False)
+            return part._log_prob(x[:, elements])
+
+        result = super()._log_prob_where_possible(x)
+        if self._core.numel() == 1:
+            return result
+        everyone = torch.arange(self._core.numel(), device=x.device)
+        elements, values = for_those_that_work(of_some, everyone)
+        return result if values is None else result.index_copy(1, elements, values)
 
     def _log_normalizer(self) -> Tensor:
         return self._log_mass() + self._log_offset()
@@ -142,13 +183,8 @@ class Factored(Sampler):
     def _has_gradient(self) -> bool:
         return self._setup().snapshot.needs_grad()
 
-    @property
-    @entry
-    def support(self) -> constraints.Constraint:
-        """The common support. `biject_to` knows it, also if only some elements' ends are finite."""
-        setup = self._setup()
-        fixed = not any(isinstance(edge, Tensor) for edge in (setup.target.low, setup.target.high))
-        return support_of_target(setup.target if fixed else self._live(setup), self._core)
+    def _support(self) -> constraints.Constraint:
+        return support_of_target(self._tolerant_target(live=True), self._core)
 
     def _support_parameters(self) -> list[Tensor]:
         live = self._live(self._setup())
@@ -199,11 +235,20 @@ class Factored(Sampler):
     def _pointwise(self, name: str, value: Any) -> Tensor:
         def compute(x: Tensor) -> Tensor:
             integrals, live = self._integrals(name)
+            if name == "icdf" and live.discrete:
+                x = _before_rounding(x, torch.result_type(value, 1.0))
             return getattr(integrals, name)(live, x)
 
         if not isinstance(value, Tensor):
             value = torch.as_tensor(value, dtype=self._real_dtype(), device=self._device)
         return self._evaluate(compute, value)
+
+
+def _before_rounding(level: Tensor, dtype: torch.dtype) -> Tensor:
+    """The least level that rounds to this one, so that `icdf` undoes a rounded `cdf`."""
+    rounded = level.detach().to(dtype)
+    previous = torch.nextafter(rounded, torch.zeros_like(rounded)).to(WORK)
+    return torch.where((level > 0) & (level < 1), (level + previous) / 2, level)
 
 
 def _kernel(target: Target, x: Tensor) -> Tensor:

@@ -12,11 +12,11 @@ from torch_rs.chains.chain import Chain
 from torch_rs.distributions.drawing import Finish
 from torch_rs.distributions.entry import entry
 from torch_rs.distributions.sampler import Options, Sampler
-from torch_rs.distributions.support import over_events
 from torch_rs.engine.device import WORK
 from torch_rs.engine.stage import Stage
 from torch_rs.envelopes.fill import FillStage
 from torch_rs.families.constraints import satisfies
+from torch_rs.families.supports import over_events
 
 
 class Fill(Sampler):
@@ -74,15 +74,13 @@ class Fill(Sampler):
         imputations = self._imputations if recording else 1
         return FillStage(self._chain, *self._steps, imputations), lambda draws: draws
 
-    @property
-    def support(self) -> constraints.Constraint:
-        """The chain's states."""
+    def _support(self) -> constraints.Constraint:
         return over_events(self._chain.support or constraints.real, self._event_shape)
 
     def _log_density(self, x: Tensor) -> Tensor:
         event = self._event_shape
         shaped = x.reshape(len(x), *self._core, *event)
-        inside = satisfies(self.support, shaped, len(event))
+        inside = satisfies(self._support(), shaped, len(event))
         safe = torch.where(inside[(..., *[None] * len(event))], shaped, self._example.to(WORK))
         values = self._chain.log_density(safe.to(self._dtype)).to(WORK)
         return torch.where(inside, values, -math.inf).reshape(x.shape[:2])

@@ -6,12 +6,12 @@ from typing import Any, Unpack
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, constraints
+from torch.distributions import Distribution
 
-from torch_rs.distributions.called import Called
+from torch_rs.distributions.called import Called, Support
 from torch_rs.distributions.drawing import Finish
 from torch_rs.distributions.entry import entry
-from torch_rs.distributions.factor import as_parameter, describe
+from torch_rs.distributions.factor import as_arguments, as_constraint, as_parameter, describe
 from torch_rs.distributions.layout import broadcast, example_over, shape_of
 from torch_rs.distributions.sampler import Options
 from torch_rs.engine.stage import Stage
@@ -54,12 +54,13 @@ class GeneralizedRejection(Called):
         stage: Callable[[int], tuple[Distribution, Tensor | float]],
         *,
         args: Sequence[Any] = (),
-        support: constraints.Constraint | None = None,
+        support: Support = None,
         max_stages: int = 10_000,
         **options: Unpack[Options],
     ) -> None:
         if max_stages < 1:
             raise ValueError(f"max_stages must be at least 1, not {max_stages}.")
+        args, support = as_arguments(args), as_constraint(support)
         keywords = {"args": args, "support": support, "max_stages": max_stages, **options}
         self._recipe = None, (log_density, stage), keywords
         self._schedule, self._max_stages = stage, max_stages
@@ -88,7 +89,7 @@ class GeneralizedRejection(Called):
         bound = self._flat(log_bound, f"log_bound of stage {index}")
         cause = f"has a log_bound of -inf at stage {index}"
         require(bound > -math.inf, cause, "A stage that never accepts has +inf.", BoundError)
-        return self._family(Leaf(proposal)), bound
+        return self._proposal_of(Leaf(proposal)), bound
 
     def _reach(self) -> Target:
         for index in range(min(self._max_stages, _LOOK_AHEAD)):
@@ -115,4 +116,4 @@ class GeneralizedRejection(Called):
         return ScheduleStage(self._density, checked, self._max_stages), self._frame(reach).confine
 
     def _summary(self) -> str:
-        return f"{describe(self._density.function)}, stage={describe(self._schedule)}"
+        return f"{self._name}, stage={describe(self._schedule)}"

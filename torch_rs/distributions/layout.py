@@ -1,13 +1,14 @@
 """Between users' shapes and the engine's `(count, size)`."""
 
 import functools
+import operator
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_rs.families.assemble import example_of
+from torch_rs.families.wrappers import example_of
 
 
 class Layout:
@@ -46,6 +47,16 @@ def broadcast(shapes: Sequence[torch.Size], what: str) -> torch.Size:
     except RuntimeError:
         listed = ", ".join(str(tuple(shape)) for shape in dict.fromkeys(shapes))
         raise ValueError(f"the batch shapes of {what} do not broadcast: {listed}.") from None
+
+
+def as_shape(sizes: Sequence[int] | int) -> tuple[int, ...]:
+    """A sample shape, also from a bare count."""
+    try:
+        return tuple(map(operator.index, sizes if hasattr(sizes, "__len__") else [sizes]))  # type: ignore[arg-type]
+    except TypeError:
+        raise TypeError(
+            f"a number of draws must be an integer, as in (1000,), not {sizes!r}."
+        ) from None
 
 
 def shape_of(value: object) -> torch.Size:

@@ -26,6 +26,7 @@ from torch_rs.estimators.gaussian_rule import gaussian_rate
 from torch_rs.families.assemble import Leaf, Window, assemble, stepped
 from torch_rs.families.reader import Reader
 from torch_rs.families.target import Target
+from torch_rs.families.wrappers import is_unchanged
 
 Method = Literal["auto", "factor", "strips"]
 
@@ -127,19 +128,26 @@ class Product(Factored):
             >>> posterior.icdf(torch.tensor(0.5)).round(decimals=2)
             tensor(0.0200)
         """
-        shape = distribution.batch_shape
-        if not -len(shape) <= dim < len(shape):
-            raise ValueError(f"dim={dim} is not a dimension of the batch shape {tuple(shape)}.")
         product = cls.__new__(cls)
-        keywords: dict[str, Any] = {"method": method, "mixture_weights": mixture_weights, **options}
-        product._recipe = "over", (distribution, dim), keywords
-        dim %= len(shape)
-        product._build(
-            [Leaf(distribution, steps=((shape, dim),))], shape[:dim] + shape[dim + 1 :], **keywords
-        )
+        keywords = {"method": method, "mixture_weights": mixture_weights, **options}
+        product._build_over(distribution, dim, keywords)
         return product
 
     @entry
+    def _build_over(self, distribution: Any, dim: int, keywords: dict[str, Any]) -> None:
+        if not hasattr(distribution, "batch_shape"):
+            raise TypeError(
+                f"Product.over takes one batched distribution, not {type(distribution).__name__}. "
+                "For a list of factors, write Product([a, b])."
+            )
+        shape = distribution.batch_shape
+        if not -len(shape) <= dim < len(shape):
+            raise ValueError(f"dim={dim} is not a dimension of the batch shape {tuple(shape)}.")
+        self._recipe = "over", (distribution, dim), keywords
+        dim %= len(shape)
+        leaf = Leaf(distribution, steps=((shape, dim),))
+        self._build([leaf], shape[:dim] + shape[dim + 1 :], **keywords)
+
     def _build(
         self,
         given: list[Leaf],
@@ -158,18 +166,22 @@ class Product(Factored):
         leaves, windows = [], []
         for leaf in self._factors:
             inner = leaf.distribution
-            if isinstance(inner, Truncated):
+            if _is_truncated(inner):
                 leaves += [_after(part, leaf) for part in inner._leaves]
                 windows += [_after(part, leaf) for part in inner._windows]
             else:
                 leaves.append(leaf)
         super().__init__(leaves, windows, batch_shape, **options)
-        if method == "strips" and not self._setup().target.proven:
+        with self._checking():
+            self._require_method()
+
+    def _require_method(self) -> None:
+        if self._strategy == "strips" and not self._setup().target.proven:
             raise ValueError(
                 'method="strips" needs univariate factors of known shape. Give an unknown one a '
                 'mode with Factor(distribution, mode=...), or use method="auto".'
             )
-        if mixture_weights is not None:
+        if self._mixture_weights is not None:
             self._weights(self._paper_target(self._setup()))
 
     def _method(self, setup: Setup, count: int, recording: bool) -> Stage:
@@ -210,7 +222,7 @@ class Product(Factored):
             return setup.target
         leaves = [
             Leaf(inner, log_sup=inner._log_sup(), steps=leaf.steps)
-            if isinstance(inner := leaf.distribution, Truncated)
+            if _is_truncated(inner := leaf.distribution)
             else leaf
             for leaf in self._factors
         ]
@@ -234,7 +246,7 @@ class Product(Factored):
     def _log_offset(self) -> Tensor | float:
         offset: Tensor | float = 0.0
         for leaf in self._factors:
-            if isinstance(inner := leaf.distribution, Truncated):
+            if _is_truncated(inner := leaf.distribution):
                 read = Reader(self._core, check=False)
                 read.steps = leaf.steps
                 offset = offset - read.arrange(inner._batched_log_mass(), 0, WORK).sum(0)[0]
@@ -268,16 +280,20 @@ class Product(Factored):
     def _summary(self) -> str:
         names = []
         for leaf in self._factors:
-            repeats = math.prod(shape[dim] for shape, dim in leaf.steps if dim is not None)
+            repeats = math.prod(shape[dim] for shape, dim in leaf.steps if isinstance(dim, int))
             names.append(describe(leaf.distribution) + (f" × {repeats}" if leaf.steps else ""))
         shown = names if len(names) <= 6 else [*names[:5], f"and {len(names) - 5} more"]
         method = "" if self._strategy == "auto" else f", method={self._strategy!r}"
         return f"[{', '.join(shown)}]{method}"
 
 
+def _is_truncated(distribution: Any) -> bool:
+    return isinstance(distribution, Truncated) and is_unchanged(distribution)
+
+
 def _flattened(leaf: Leaf) -> list[Leaf]:
     inner = leaf.distribution
-    if isinstance(inner, Product):
+    if isinstance(inner, Product) and is_unchanged(inner):
         return [_after(part, leaf) for part in inner._factors]
     if isinstance(inner, Factor):
         if inner.mode is None and inner.log_sup is None:

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torch.distributions import Cauchy, constraints
 
-from torch_rs.distributions.called import Called
+from torch_rs.distributions.called import Called, Support
 from torch_rs.distributions.drawing import Finish
 from torch_rs.distributions.entry import entry
-from torch_rs.distributions.factor import as_parameter, describe
+from torch_rs.distributions.factor import as_arguments, as_constraint, as_parameter, describe
 from torch_rs.distributions.layout import point_like
 from torch_rs.distributions.sampler import Options
 from torch_rs.engine.stage import Exceeded, Stage
@@ -44,6 +44,8 @@ class RatioOfUniforms(Called):
         tensor(3.1000)
     """
 
+    _box_checked = False
+
     @entry
     def __init__(
         self,
@@ -51,9 +53,10 @@ class RatioOfUniforms(Called):
         *,
         box: tuple[Side, Side, Side] | None = None,
         args: Sequence[Any] = (),
-        support: constraints.Constraint | None = None,
+        support: Support = None,
         **options: Unpack[Options],
     ) -> None:
+        args, support = as_arguments(args), as_constraint(support)
         self._recipe = (
             None,
             (log_density,),
@@ -71,7 +74,8 @@ class RatioOfUniforms(Called):
         self._dtype = torch.promote_types(self._dtype, self._density.result_dtype)
         self._search = Search(self._density)
         if self._box and self._core.numel():
-            self._given_stage().check(self._search)
+            with self._checking():
+                self._checked_stage()
 
     def _reach(self) -> Target:
         zero = torch.zeros((), dtype=self._dtype, device=self._device)
@@ -87,10 +91,17 @@ class RatioOfUniforms(Called):
         box = Box(torch.zeros_like(a), 2 * a.log(), left / a, right / a)
         return RatioStage(self._density, box, self._dtype)
 
+    def _checked_stage(self) -> RatioStage:
+        stage = self._given_stage()
+        if not self._box_checked:
+            stage.check(self._search)
+            self._box_checked = True
+        return stage
+
     def _stage(self, count: int, recording: bool) -> tuple[Stage, Finish]:
         frame = self._frame()
         if self._box:
-            return self._given_stage(), frame.confine
+            return self._checked_stage(), frame.confine
         find = functools.partial(find_box, edges=frame.edges(), dtype=self._dtype)
         return self._search.stage(find, lambda stage: stage), frame.confine
 
@@ -101,4 +112,4 @@ class RatioOfUniforms(Called):
 
     def _summary(self) -> str:
         box = f"({', '.join(map(describe, self._box))})" if self._box else None
-        return f"{describe(self._density.function)}, box={box}"
+        return f"{self._name}, box={box}"

@@ -5,12 +5,12 @@ from collections.abc import Callable, Sequence
 from typing import Any, Unpack
 
 from torch import Tensor
-from torch.distributions import Distribution, constraints
+from torch.distributions import Distribution
 
-from torch_rs.distributions.called import Called
+from torch_rs.distributions.called import Called, Support
 from torch_rs.distributions.drawing import Finish
 from torch_rs.distributions.entry import entry
-from torch_rs.distributions.factor import as_parameter, describe
+from torch_rs.distributions.factor import as_arguments, as_constraint, as_parameter, describe
 from torch_rs.distributions.layout import example_over
 from torch_rs.distributions.sampler import Options
 from torch_rs.engine.stage import Exceeded, Stage
@@ -35,8 +35,8 @@ class Rejection(Called):
             found, the call starts again with a higher bound.
         args: Tensors whose leading dimensions are batch dimensions. With them, only unfinished
             elements are evaluated; a function that closes over a batch is called for all of it.
-        support: Where the density lives; it is not called elsewhere. By default the target is
-            restricted to the proposal's support.
+        support: Where the density lives, as a constraint or `(low, high)`; it is not called
+            elsewhere. By default the target is restricted to the proposal's support.
         **options: See `Sampler`.
 
     Examples:
@@ -54,9 +54,10 @@ class Rejection(Called):
         log_bound: Tensor | float | None = None,
         *,
         args: Sequence[Any] = (),
-        support: constraints.Constraint | None = None,
+        support: Support = None,
         **options: Unpack[Options],
     ) -> None:
+        args, support = as_arguments(args), as_constraint(support)
         keywords = {"args": args, "support": support, **options}
         self._recipe = None, (log_density, proposal, log_bound), keywords
         self._proposal, self._log_bound = Leaf(proposal), as_parameter(log_bound)
@@ -65,11 +66,12 @@ class Rejection(Called):
         super().__init__(log_density, args, support, example, proposal.event_shape, **options)
         self._search = Search(self._density)
         if self._core.numel():
-            self._require_cover(self._reach())
-            self._given_bound()
+            with self._checking():
+                self._require_cover(self._reach())
+                self._given_bound()
 
     def _reach(self) -> Target:
-        return self._family(self._proposal)
+        return self._proposal_of(self._proposal)
 
     def _given_bound(self) -> Tensor | None:
         if self._log_bound is None:
@@ -95,7 +97,5 @@ class Rejection(Called):
         return self._log_bound is None
 
     def _summary(self) -> str:
-        parts = map(
-            describe, (self._density.function, self._proposal.distribution, self._log_bound)
-        )
+        parts = self._name, describe(self._proposal.distribution), describe(self._log_bound)
         return "{}, proposal={}, log_bound={}".format(*parts)

@@ -40,7 +40,7 @@ class Setup:
 
     def auto(self, count: int, recording: bool) -> Stage:
         if self.splits:
-            return Coordinates(self.target, self.plan, count)
+            return Coordinates(self.target, self.plan, count, recording)
         return self.plan.auto(count, recording)
 
     @cached_property

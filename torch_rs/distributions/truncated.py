@@ -1,6 +1,7 @@
 """A univariate distribution on an interval."""
 
 import math
+from dataclasses import replace
 from typing import Unpack
 
 import torch
@@ -12,7 +13,14 @@ from torch_rs.distributions.factor import Factor, as_parameter, describe
 from torch_rs.distributions.factored import Factored
 from torch_rs.distributions.layout import broadcast, shape_of
 from torch_rs.distributions.sampler import Options
-from torch_rs.families.assemble import Leaf, Window
+from torch_rs.engine.device import WORK
+from torch_rs.envelopes.cut import DrawnCut
+from torch_rs.errors import Fault
+from torch_rs.families.assemble import Leaf, Window, read_value
+from torch_rs.families.family import Family
+from torch_rs.families.lift import LIFTS, lift
+from torch_rs.families.reader import Reader
+from torch_rs.families.wrappers import is_unchanged
 
 
 class Truncated(Factored):
@@ -52,20 +60,26 @@ class Truncated(Factored):
             )
         self._recipe = None, (base, low, high), dict(options)
         self._base, window = base, Window(as_parameter(low), as_parameter(high))
-        if isinstance(base, Factored):
-            leaves, windows = base._leaves, [*base._windows, window]
-        elif isinstance(base, Factor):
-            leaves, windows = [Leaf(base.distribution, base.mode, base.log_sup)], [window]
+        self._inner = base if isinstance(base, Factored) and is_unchanged(base) else None
+        if self._inner is not None:
+            leaves, windows = self._inner._leaves, [*self._inner._windows, window]
+            if len(windows) == 1 and all(
+                t.periodic for t in self._inner._tolerant_target(False).terms
+            ):
+                leaves = [replace(leaf, turn=window) for leaf in leaves]
         else:
-            leaves, windows = [Leaf(base)], [window]
+            factor = base if isinstance(base, Factor) else None
+            parts = (
+                (base,) if factor is None else (factor.distribution, factor.mode, factor.log_sup)
+            )
+            leaves, windows = [Leaf(*parts, is_base=True, turn=window)], [window]  # type: ignore[misc]
         shapes = [base.batch_shape, shape_of(window.low), shape_of(window.high)]
         super().__init__(leaves, windows, broadcast(shapes, "the base and the bounds"), **options)
 
     def _log_offset(self) -> Tensor | float:
-        base = self._base
-        if not isinstance(base, Factored):
+        if self._inner is None:
             return 0.0
-        return -base._batched_log_mass().expand(self._core).reshape(-1)
+        return -self._inner._batched_log_mass().expand(self._core).reshape(-1)
 
     @torch.no_grad()
     def _log_sup(self) -> Tensor | None:
@@ -89,3 +103,31 @@ class Truncated(Factored):
     def _summary(self) -> str:
         window = self._windows[-1]
         return f"{describe(self._base)}, low={describe(window.low)}, high={describe(window.high)}"
+
+
+def _lift(sampler: Truncated, read: Reader) -> Family | None:
+    """A truncated family, as a part of a mixture, say."""
+    if read.draws_only or isinstance(sampler._base, Factor) or not sampler._core.numel():
+        return None
+    base = lift(sampler._base, read)
+    if base is None or base.flat() is not False:
+        return None
+    sampler._require_agreement()
+    try:
+        log_mass = sampler._log_normalizer().expand(sampler._core.numel()).view(sampler._core)
+    except Fault as fault:  # its positions are not those of the sampler that is being read
+        fault.cause = (
+            f"holds a Truncated in which {str(fault.public(sampler._core)).split('. ')[0]}"
+        )
+        fault.positions = None
+        raise
+    window = sampler._windows[-1]
+    low = read_value(read, -math.inf if window.low is None else window.low, "low")
+    high = read_value(read, math.inf if window.high is None else window.high, "high")
+    if base.discrete:
+        low, high = low.detach().ceil(), high.detach().floor()
+    base = base.between(low, high) if base.periodic else base
+    return DrawnCut(base, low, high, read.arrange(read.place(log_mass), 0, WORK))
+
+
+LIFTS[Truncated] = _lift

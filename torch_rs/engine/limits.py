@@ -32,6 +32,7 @@ class Watch:
         self.limits, self.total = limits, total
         self.finished = self.proposed = 0
         self.rejections = 0  # in a row
+        self._remedy = "The time went into the setup."  # or else the last stage's
         self._start = time.monotonic()
         self._bar: Any = None
         self._bar_delay = {True: 0.0, False: math.inf, None: _BAR_DELAY}[limits.progress]
@@ -50,6 +51,7 @@ class Watch:
         """Note a chunk's outcome, and stop the call if it is over a limit with draws to go."""
         self.finished, self.proposed = self.finished + finished, self.proposed + proposed
         self.rejections = 0 if finished else self.rejections + proposed
+        self._remedy = remedy
         if self.rejections >= self.limits.max_rejections:
             raise Fault(BudgetError, f"accepted none of {self.rejections:,} proposals", remedy)
         if self.finished < self.total:
@@ -58,13 +60,21 @@ class Watch:
     def poll(self) -> None:
         elapsed = time.monotonic() - self._start
         if self.limits.max_seconds is not None and elapsed > self.limits.max_seconds:
-            cause = f"did not finish in {self.limits.max_seconds:g} s"
-            raise Fault(BudgetError, cause, "Raise max_seconds, or ask for fewer draws.")
+            raise self._too_slow()
         if elapsed >= self._bar_delay:
             if self.limits.progress or _has_viewer():
                 self._show()
             else:
                 self._bar_delay = math.inf
+
+    def _too_slow(self) -> Fault:
+        cause = f"did not finish in {self.limits.max_seconds:g} s"
+        if self.finished:
+            cause += f", at an acceptance rate of {self.finished / self.proposed:.2g}"
+            return Fault(BudgetError, cause, "Raise max_seconds, or ask for fewer draws.")
+        if self.proposed:
+            cause += f", with an acceptance rate of 0 in {self.proposed:,} proposals"
+        return Fault(BudgetError, cause, f"{self._remedy} Raise max_seconds to wait longer.")
 
     def _show(self) -> None:
         if self._bar is None:

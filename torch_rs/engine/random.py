@@ -1,6 +1,7 @@
 """Random numbers from a private generator, also inside code that takes no generator."""
 
 import math
+import threading
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -12,6 +13,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch_rs.engine.device import WORK
 
 Generator = torch.Generator | None
+
+_DROPOUT_SWITCHES = ("dropout_p", "dropout", "train")  # any of them, if off, leaves nothing random
+_GLOBAL_STREAM = threading.Lock()
 
 
 def uniform(
@@ -40,13 +44,13 @@ def sparse_positions(
     total: int, share: float, device: torch.device, generator: Generator
 ) -> Tensor:
     """Each of `range(total)` with probability `share`, at a cost that follows their number."""
-    count, last, parts = int(total * share + 5 * math.sqrt(total * share) + 5), -1.0, []
+    count, last, parts = int(total * share + 5 * math.sqrt(total * share) + 5), -1, []
     while last < total:
-        gaps = uniform((count,), device, generator).log_().div_(math.log1p(-share)).floor_()
-        parts.append(gaps.add_(1).cumsum_(0).add_(last))
-        last = float(parts[-1][-1])
+        gaps = uniform((count,), device, generator).log_().div_(math.log1p(-share)).abs_()
+        parts.append(gaps.clamp_(max=total).long().add_(1).cumsum_(0).add_(last))
+        last = int(parts[-1][-1])
     positions = torch.cat(parts)
-    return positions[: int((positions < total).sum())].long()
+    return positions[: int((positions < total).sum())]
 
 
 def fixed_generator(device: torch.device, seed: int = 0x5EED) -> torch.Generator:
@@ -56,6 +60,11 @@ def fixed_generator(device: torch.device, seed: int = 0x5EED) -> torch.Generator
     except RuntimeError:  # a backend with no generator of its own draws from the CPU's
         generator = torch.Generator()
     return generator.manual_seed(seed)
+
+
+def next_seed(generator: torch.Generator) -> int:
+    """The seed of a stream that is independent of what `generator` gives otherwise."""
+    return int(torch.randint(1 << 62, (), device=generator.device, generator=generator))
 
 
 def drawing_from(generator: Generator) -> AbstractContextManager[Any]:
@@ -83,16 +92,48 @@ class _PrivateStream(TorchDispatchMode):
         kwargs = dict(kwargs or {})
         if torch.Tag.nondeterministic_seeded not in func.tags:
             return func(*args, **kwargs)
-        func = _with_generator(func)
-        position = _argument_names(func).index("generator")
+        if _is_switched_off(func, args, kwargs):
+            return func(*args, **kwargs)
+        if self.generator is None:
+            held = (arg.device for arg in args if isinstance(arg, Tensor))
+            self.generator = fixed_generator(
+                kwargs.get("device") or next(held, torch.device("cpu"))
+            )
+        seeded = _with_generator(func)
+        if seeded is None:
+            return self._without_generator(func, args, kwargs, self.generator)
+        position = _argument_names(seeded).index("generator")
         if position >= len(args) and kwargs.get("generator") is None:
-            if self.generator is None:
-                held = (arg.device for arg in args if isinstance(arg, Tensor))
-                self.generator = fixed_generator(
-                    kwargs.get("device") or next(held, torch.device("cpu"))
-                )
             kwargs["generator"] = self.generator
-        return func(*args, **kwargs)
+        return seeded(*args, **kwargs)
+
+    def _without_generator(
+        self, func: Any, args: Any, kwargs: Any, generator: torch.Generator
+    ) -> Any:
+        """Run the operation's parts. A fused kernel has none, and borrows the global stream."""
+        with self:
+            result = func.decompose(*args, **kwargs)
+        if result is not NotImplemented:
+            return result
+        device, seed = generator.device, next_seed(generator)
+        if device.type == "cpu":
+            stream = torch.default_generator
+        else:
+            stream = torch.get_device_module(device).default_generators[device.index or 0]
+        with _GLOBAL_STREAM:
+            state = stream.get_state()
+            try:
+                stream.manual_seed(seed)
+                return func(*args, **kwargs)
+            finally:
+                stream.set_state(state)
+
+
+def _is_switched_off(overload: Any, args: Any, kwargs: Any) -> bool:
+    """Attention and dropout count as random, also with a rate of 0 or in evaluation mode."""
+    values = {argument.name: argument.default_value for argument in overload._schema.arguments}
+    values.update(zip(values, args, strict=False), **kwargs)
+    return any(values.get(name) == 0 for name in _DROPOUT_SWITCHES)
 
 
 def _argument_names(overload: Any) -> list[str]:
@@ -100,7 +141,7 @@ def _argument_names(overload: Any) -> list[str]:
 
 
 def _with_generator(overload: Any) -> Any:
-    """`overload` itself, or its sibling that differs only by taking a generator."""
+    """`overload` itself, its sibling that differs only by taking a generator, or None."""
     names = _argument_names(overload)
     if "generator" in names:
         return overload
@@ -109,7 +150,4 @@ def _with_generator(overload: Any) -> Any:
         theirs = _argument_names(sibling)
         if "generator" in theirs and [name for name in theirs if name != "generator"] == names:
             return sibling
-    raise ValueError(
-        f"the random operation {overload} cannot use a private generator. "
-        "Leave out generator= and seed with torch.manual_seed."
-    )
+    return None

@@ -42,6 +42,15 @@ def segment_cumsum(values: Tensor, owner: Tensor, longest: int) -> Tensor:
     return values
 
 
+def running_sum(values: Tensor) -> Tensor:
+    """`cumsum` along the last dimension, which CUDA refuses for floats in deterministic mode."""
+    if not torch.are_deterministic_algorithms_enabled():
+        return values.cumsum(-1)
+    length = values.shape[-1]
+    owner = torch.arange(values.numel(), device=values.device) // length
+    return segment_cumsum(values.flatten(), owner, length).view(values.shape)
+
+
 def segment_search(
     keys: Tensor, first: Tensor, last: Tensor, query: Tensor, longest: int
 ) -> Tensor:

@@ -106,5 +106,5 @@ def _apportion(areas: Tensor, owner: Tensor, size: int, boxes: int) -> tuple[Ten
         found = segment_sum(per_cell, owner, size)
         if (found >= boxes).all():
             break
-    before = per_cell.cumsum(0) - per_cell - pick(found.cumsum(0) - found, owner)
+    before = per_cell.long().cumsum(0) - per_cell - pick(found.long().cumsum(0) - found, owner)
     return box_area, per_cell.minimum(boxes - before).clamp_(min=0)

@@ -18,9 +18,9 @@ class Coordinates(Stage):
 
     sure = True
 
-    def __init__(self, target: Target, plan: Plan, total: int) -> None:
+    def __init__(self, target: Target, plan: Plan, total: int, recording: bool) -> None:
         """`total` is the number of draws of each element in the whole call."""
-        self.target, self.plan, self.total = target, plan, total
+        self.target, self.plan, self.total, self.recording = target, plan, total, recording
         self.cost = target.event_shape.numel() / 16
 
     def propose(self, elements: Tensor | None, count: int, generator: Generator) -> Proposals:
@@ -29,7 +29,7 @@ class Coordinates(Stage):
             within = torch.arange(event.numel(), device=elements.device)
             sources = (elements[:, None] * event.numel() + within).flatten()
             size = len(sources)
-        stage = self.plan.auto(self.total, recording=False)
+        stage = self.plan.auto(self.total, self.recording)
         slots = Slots(count, size, torch.Size(), WORK, self.target.device)
         Loop(slots, inner_watch(slots.missing), generator, None, sources).run(stage)
         return Proposals(slots.values.view(count, -1, *event))

@@ -11,7 +11,7 @@ from torch_rs.engine.random import Generator
 from torch_rs.engine.segments import pick
 from torch_rs.engine.stage import Proposals, Stage, Status
 from torch_rs.families.discrete import Categorical
-from torch_rs.families.family import LARGEST, Family, take, within
+from torch_rs.families.family import LARGEST, Family, filled, take, within
 from torch_rs.families.target import Target, sum_factors
 
 
@@ -25,14 +25,22 @@ class Peaks:
         if len({height.shape[2] for height in heights}) > 1:
             heights = [height.expand(-1, 1, target.size) for height in heights]
         self.heights = torch.cat(heights)
-        self._highest = self.heights[:, 0].max(0)
+        self.flat: Tensor | None = None  # the factors that cannot be the proposal
+        offers = self.heights
+        if target.has_flat_factors:
+            shapes = [(term.num_factors, 1, target.size) for term in target.terms]
+            flags = [filled(term.flat(), offers) for term in target.terms]
+            self.flat = torch.cat(list(map(Tensor.expand, flags, shapes)))
+            self.heights = offers.expand(self.flat.shape)
+            offers = self.heights.masked_fill(self.flat, -math.inf)
+        self._highest = offers[:, 0].max(0)
 
     @cached_property
     def usable(self) -> Tensor | bool:
-        """Where at most one factor lacks a peak: `(size or 1,)`, or True for everywhere."""
-        if self._highest.values.max().item() < math.inf:
+        """Where only the proposal may lack a peak: `(size or 1,)`, or True for everywhere."""
+        if self.flat is None and self._highest.values.max().item() < math.inf:
             return True
-        usable = (self.heights < math.inf).sum(0)[0] >= len(self.heights) - 1
+        usable = (self.log_bound() < math.inf) & (self._highest.values > -math.inf)
         return bool(usable.all()) or usable
 
     def slack(self) -> float:
@@ -50,6 +58,8 @@ class Peaks:
             "Factor(distribution, mode=...) or Factor(distribution, log_sup=...)."
         )
         if isinstance(self.usable, Tensor):
+            cause = "has only masked or improper factors, and so none to propose from"
+            self.target.require(self._highest.values > -math.inf, cause, "Add a proper prior.")
             self.target.require(self.usable, "has two factors with no known peak", remedy)
 
     @property
@@ -65,10 +75,6 @@ class Peaks:
 class FactorStage(Stage):
     """Each element proposes from its best factor (theorems 1 to 3)."""
 
-    budget_remedy = (
-        'The factors overlap too little for this method. For univariate factors use method="auto", '
-        "and give unknown ones a mode with Factor. Otherwise raise max_rejections."
-    )
     bound_remedy = "The mode or log_sup of a Factor is wrong."
     give_up: Callable[[Status], None] | None = None  # raises if going on is futile
 
@@ -77,7 +83,7 @@ class FactorStage(Stage):
     ) -> None:
         self.peaks, self.target, self.successor = peaks, peaks.target, successor
         self.cost, self.whole_batch = self.target.cost, not self.target.compact
-        self.adaptive = successor is not None
+        self.adaptive, self.budget_remedy = successor is not None, _remedy(self.target)
 
     def advance(self, status: Status) -> Stage:
         if self.give_up is not None:
@@ -149,12 +155,12 @@ class FactorStage(Stage):
 class MixtureStage(Stage):
     """Proposes from the mixture of theorem 1, whose weights are λ over the peaks."""
 
-    budget_remedy, bound_remedy = FactorStage.budget_remedy, FactorStage.bound_remedy
+    bound_remedy = FactorStage.bound_remedy
 
     def __init__(self, peaks: Peaks, weights: Tensor) -> None:
         """`weights` is λ, in the layout of `peaks.heights`."""
         self.target, self.cost = peaks.target, peaks.target.cost * peaks.target.num_factors
-        self.whole_batch = not self.target.compact
+        self.whole_batch, self.budget_remedy = not self.target.compact, _remedy(self.target)
         heights, log_weights = torch.broadcast_tensors(
             peaks.heights, (weights / weights.sum(0)).log()
         )
@@ -162,6 +168,10 @@ class MixtureStage(Stage):
         usable = (unbounded | (log_weights == -math.inf)).all(0) | ~unbounded.any(0)
         cause = "gives weight to a factor, although another one has no peak"
         self.target.require(usable[0], cause, "Put all of mixture_weights on the unbounded factor.")
+        if peaks.flat is not None:
+            cause = "gives weight to a factor that is masked or improper"
+            ok = ~(peaks.flat & (log_weights > -math.inf)).any(0)[0]
+            self.target.require(ok, cause, "Set its entry of mixture_weights to 0.")
         bounded = heights.masked_fill(unbounded, 0.0)
         self.log_shares = log_weights + bounded.sum(0) - bounded  # λ times the others' peaks
 
@@ -184,6 +194,15 @@ class MixtureStage(Stage):
             total == -math.inf, total, total - (densities + log_shares).logsumexp(0)
         )
         return Proposals(x, _confined(part, x, ratio), slack=lambda: part.slack(total))
+
+
+def _remedy(target: Target) -> str:
+    if target.event_shape:
+        return "The factors overlap too little. Check their locations, or raise max_rejections."
+    if target.proven:
+        return 'The factors overlap too little for this method. Use method="auto".'
+    cause = "The bounds hold little of the mass" if target.window else "The factors overlap little"
+    return f"{cause}. Give an unknown family a mode with Factor, or raise max_rejections."
 
 
 def _choose(term: Family, own: int | Tensor) -> Family:

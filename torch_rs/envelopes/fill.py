@@ -47,15 +47,12 @@ class FillStage(Stage):
     """Each round doubles the steps, and starts every open draw afresh."""
 
     one_try = adaptive = True
-    budget_remedy = (
-        "The chain mixes too slowly, as an Ising model does with strong couplings or mixed signs. "
-        "Weaken them, or raise max_steps."
-    )
 
     def __init__(self, chain: Chain, steps: int | None, max_steps: int, imputations: int) -> None:
         """With `steps` of None, `advance` chooses the first."""
         state = chain.select(torch.zeros(1, dtype=torch.int64, device=chain.device)).start(1)
         self.chain, self.max_steps, self.imputations = chain, max_steps, imputations
+        self.budget_remedy = f"The chain mixes too slowly. {chain._remedy}"
         self.step_cost, self.device = chain._cost(state.numel()), state.device
         self.state_bytes = state.numel() * state.element_size()
         self.has_steps = steps is not None

@@ -20,7 +20,8 @@ _MAX_BOXES = 1 << 21  # over the batch
 
 
 def is_whole_family(target: Target) -> bool:
-    return target.num_factors == len(target.terms) == 1 and target.window is None
+    alone = target.num_factors == len(target.terms) == 1
+    return alone and target.window is None and not target.has_flat_factors
 
 
 class Plan:

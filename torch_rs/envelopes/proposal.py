@@ -34,7 +34,9 @@ class ProposalStage(Stage):
     def propose(self, elements: Tensor | None, count: int, generator: Generator) -> Proposals:
         part = self.proposal.take(elements)
         x = part.draw(count, generator)
-        log_ratio, slack = self._compare(self.density(x, elements), part.log_kernel(x), part)
+        log_ratio, slack = self._compare(
+            self.density.at_proposals(x, elements), part.log_kernel(x), part
+        )
         if self.log_bound is None:
             return Proposals(x, log_ratio, slack=lambda: math.inf)
         return Proposals(x, log_ratio.sub_(pick_shared(self.log_bound, elements)), slack=slack)
@@ -114,7 +116,8 @@ class RegionStage(Stage):
 
     def propose(self, elements: Tensor | None, count: int, generator: Generator) -> Proposals:
         part = self.base.take(elements)
-        x = part.confine(part.draw(count, generator).to(part.dtype))
+        x = part.draw(count, generator).to(part.dtype)
+        x = part.confine(x) if part.explicit else x  # an unknown base may have mass on an edge
         return Proposals(x, accepted=self.region(x, elements))
 
 

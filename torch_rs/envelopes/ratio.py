@@ -56,7 +56,7 @@ class RatioStage(Stage):
         offset = x - box.centre
         stretch = offset.abs() / torch.where(offset < 0, box.left, box.right).abs()
         log_hat = box.log_height - 2 * stretch.nan_to_num(1.0, math.inf).clamp_(min=1).log_()
-        log_density = self.density(x, elements)
+        log_density = self.density.at_proposals(x, elements)
         log_accept = torch.where(log_density == -math.inf, log_density, log_density - log_hat)
         return Proposals(x, log_accept, slack=lambda: rounding_slack(self.dtype, log_hat.abs() + 1))
 

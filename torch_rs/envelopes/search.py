@@ -99,10 +99,15 @@ def _highest(weights: ProposalStage, elements: Tensor | None, seeds: Tensor, cou
     return best.masked_fill(remote & (best > values.amax(0) + 10), math.inf)
 
 
+def _middle(draws: Tensor) -> Tensor:
+    """A rough median. CUDA refuses `median` along a dimension in deterministic mode."""
+    return draws[:63].sort(0).values[31]
+
+
 def _beyond(draws: Tensor, edge: Tensor, discrete: bool) -> Tensor:
     """Points past the draws, which halve their distance to `edge` or double that from the bulk."""
     powers = 2.0 ** torch.arange(1, 31, dtype=draws.dtype, device=draws.device)[:, None]
-    centre = draws[:64].median(0).values
+    centre = _middle(draws)
     outermost = torch.where(edge < centre, draws.amin(0), draws.amax(0))
     reach = (outermost - centre).abs() + float(discrete)
     gap = (outermost - edge).copysign(centre - edge)
@@ -120,7 +125,7 @@ def _with_rays(
         index = heights.nan_to_num(-math.inf).topk(number, dim=0).indices
         return points.take_along_dim(index[(..., *[None] * (points.dim() - 2))], 0)
 
-    top, centre = best_of(draws, values, peaks), draws[:64].median(0).values
+    top, centre = best_of(draws, values, peaks), _middle(draws)
     directions = torch.cat([top, draws[:16]]) - centre
     rays = torch.cat([centre + directions * factor for factor in (2.0, 8.0, 1e2, 1e4)])
     rays = rays.round() if discrete else rays

@@ -5,7 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torch_rs.engine.device import WORK
 from torch_rs.engine.random import Generator
+from torch_rs.estimators.inputs import Inputs
 from torch_rs.estimators.integrals import Integrals
 from torch_rs.families.function import BatchedFunction
 from torch_rs.families.opaque import Opaque, Source
@@ -13,13 +15,13 @@ from torch_rs.families.target import Target
 
 
 class CalledIntegral:
-    """Keeps a partition for as long as the density still gives the same integral on it.
+    """Keeps a partition for as long as the density reads the same, and gives the same integral.
 
     A function may close over anything, so only calling it can show that it has changed.
     """
 
     def __init__(self) -> None:
-        self._kept: tuple[Integrals, Source, Tensor] | None = None
+        self._kept: tuple[Integrals, Source, Tensor, Inputs] | None = None
 
     def log_value(
         self,
@@ -28,9 +30,14 @@ class CalledIntegral:
         sample: Callable[[int, Generator], Tensor],
     ) -> Tensor:
         """`frame` has the edges, and `sample` draws points at which there is mass."""
+
+        def inputs() -> Inputs:
+            return Inputs.of(lambda: function(function.point[None].to(WORK), None))[0]
+
         if self._kept is not None:
-            integrals, source, earlier = self._kept
-            if all(map(torch.equal, frame.edges(), integrals.target.edges())):
+            integrals, source, earlier, read = self._kept
+            same_edges = all(map(torch.equal, frame.edges(), integrals.target.edges()))
+            if same_edges and read.complete and read.matches(inputs()):
                 with torch.enable_grad():  # without it, the stored masses would be returned
                     value = integrals.log_integral(_target(source, frame))
                 if torch.allclose(value, earlier, rtol=0, atol=1e-11):
@@ -41,7 +48,7 @@ class CalledIntegral:
         integrals = Integrals(live.map(Tensor.detach))
         value = integrals.log_integral(live)
         if not torch.is_inference_mode_enabled():
-            self._kept = integrals, source, value.detach()
+            self._kept = integrals, source, value.detach(), inputs()
         return value
 
 

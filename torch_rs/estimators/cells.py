@@ -15,6 +15,7 @@ from torch_rs.engine.segments import (
     segment_max,
     segment_sum,
 )
+from torch_rs.errors import OutOfRange
 from torch_rs.estimators.domain import Domain
 from torch_rs.families.target import Target
 
@@ -43,6 +44,18 @@ class Cells:
 
     def log_hat(self) -> Tensor:
         return self.upper + (self.right - self.left).log()
+
+
+def require_numbers(target: Target, ok: Tensor) -> None:
+    """A family that we know fails so only by overflow."""
+    cause = "has a density that is NaN or infinite inside its support"
+    remedy = "Return -inf where it is zero, or declare the support."
+    target.require(ok, cause, remedy, OutOfRange if target.explicit else ValueError)
+
+
+def require_mass(target: Target, log_mass: Tensor) -> None:
+    kind = OutOfRange if target.explicit and not target.discrete else ValueError
+    target.require(log_mass > -math.inf, "has no mass", "Check the supports and the density.", kind)
 
 
 class Mesher:
@@ -79,8 +92,7 @@ class Mesher:
             )
         if not (upper < math.inf).all():
             ok = segment_max(upper.nan_to_num(math.inf, math.inf), owner, target.size) < math.inf
-            cause = "has a density that is NaN or infinite inside its support"
-            target.require(ok, cause, "Return -inf where it is zero, or declare the support.")
+            require_numbers(target, ok)
         return lower, upper
 
     def split(self, cells: Cells, parts: Tensor) -> Cells:
@@ -122,9 +134,7 @@ class Mesher:
             bottom = segment_logsumexp(
                 log_hat + (cells.lower - cells.upper).nan_to_num(0.0, 0.0, -math.inf), owner, size
             )
-            self.target.require(
-                top > -math.inf, "has no mass", "Check the supports of its factors."
-            )
+            require_mass(self.target, top)
             goal = math.log1p(looseness if len(cells) < enough else max(looseness, 4.0))
             loose = top - bottom > goal
             if len(cells) >= MAX_CELLS or not loose.any():
@@ -154,7 +164,9 @@ class Mesher:
         target, rims = self.target, self.domain.rims
         if strict:
             cause = "lies so far in a factor's tail that float64 cannot resolve its density"
-            target.require(log_body.abs() < 1e13, cause, "Check the factors' locations and scales.")
+            target.require(
+                log_body.abs() < 1e13, cause, "Check the factors' locations and scales.", OutOfRange
+            )
         if rims.are_empty(target, log_body):
             return torch.full_like(rims.point, -math.inf), torch.ones_like(rims.point)
         log_mass, power, second_power = rims.measure(target)
@@ -165,5 +177,5 @@ class Mesher:
             bend = (second_power / power - 1).abs().nan_to_num(1.0, 1.0)
             sure = ((log_mass - log_body).sigmoid() * bend < 1e-5) & ~infinite
             cause = "has mass so close to an edge, or so far out, that float64 cannot resolve it"
-            target.require(sure.all(0), cause, "Work with the logarithm or the logit.")
+            target.require(sure.all(0), cause, "Work with the logarithm or the logit.", OutOfRange)
         return log_mass.masked_fill(infinite, math.inf), power

@@ -14,18 +14,25 @@ Computation = Callable[[Target], Tensor]
 def needs_grad(target: Target) -> bool:
     if not torch.is_grad_enabled():
         return False
-    return not target.explicit or any(tensor.requires_grad for tensor in target.tensors())
+    if not target.explicit or _under_torch_func():  # there an outer level may want it unseen
+        return True
+    return any(tensor.requires_grad for tensor in target.tensors())
+
+
+def _under_torch_func() -> bool:
+    return torch._C._are_functorch_transforms_active()
 
 
 def deferred(compute: Computation, target: Target, value: Tensor | None = None) -> Tensor:
     """`compute(target)`, whose graph is built only during the backward pass.
 
     A known `value` spares the forward pass. A target that calls user code has inputs that we
-    cannot list, so its graph is built at once.
+    cannot list, and `torch.func` cannot follow a graph that is built later, so theirs are built
+    at once.
     """
     if not needs_grad(target):
         return compute(target) if value is None else value
-    if not target.explicit:
+    if not target.explicit or _under_torch_func():
         return compute(target)
     return _Deferred.apply(compute, target, [value], *target.tensors())
 
@@ -68,9 +75,12 @@ def refusing(value: Tensor, tensors: Sequence[Tensor], message: str) -> Tensor:
 
 class _Refuse(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, tensor: Tensor, message: str) -> Tensor:
-        ctx.message = message
+    def forward(tensor: Tensor, message: str) -> Tensor:
         return tensor.new_zeros(())
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, str], output: Tensor) -> None:
+        ctx.message = inputs[1]
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> None:
@@ -84,10 +94,13 @@ def first_order(value: Tensor, name: str) -> Tensor:
 
 class _FirstOrder(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, value: Tensor, name: str) -> Tensor:
-        ctx.message = f"{name} has first derivatives only."
-        ctx.save_for_backward(value)
+    def forward(value: Tensor, name: str) -> Tensor:
         return value.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, str], output: Tensor) -> None:
+        ctx.message = f"{inputs[1]} has first derivatives only."
+        ctx.save_for_backward(inputs[0])
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from torch_rs.engine.segments import pick
-from torch_rs.families.composite import Mixture
 from torch_rs.families.family import filled
 from torch_rs.families.target import Target, sum_factors
 
@@ -75,7 +74,7 @@ class Domain:
     @classmethod
     def of(cls, target: Target, moving: bool = False) -> "Domain":
         """`target` is settled. If its edges are `moving`, the rims leave room to differentiate."""
-        if any(isinstance(term, Mixture) and term.has_inner_pole() for term in target.terms):
+        if any(term.has_inner_pole() for term in target.terms):
             cause = "has a mixture component that is unbounded inside the mixture's support"
             target.require(
                 torch.tensor(False, device=target.device), cause, 'Draw with method="factor".'
@@ -95,7 +94,8 @@ class Domain:
         gap = gap.minimum((high - low) / (2 * _RIM_RATIO**3))
         point = torch.where(tail, -inward * reach, torch.where(pole, edge + inward * gap, edge))
         present = (tail & (not target.discrete)) | pole
-        rims = Rims(point, edge.masked_fill(tail, 0.0), present, (poles < 2) & target.explicit)
+        proper = (poles < 2) & (target.explicit and not target.has_flat_factors)
+        rims = Rims(point, edge.masked_fill(tail, 0.0), present, proper)
         first, last = point
         return cls(low, high, first, last, centre.clamp(first, last), scale, rims)
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_rs.engine.device import WORK, chunk_size, spans
 from torch_rs.engine.random import Generator
 from torch_rs.engine.segments import pick, segment_sum
-from torch_rs.errors import Fault
+from torch_rs.errors import OutOfRange, for_those_that_work
 from torch_rs.estimators.deferred import deferred, first_order, needs_grad, refusing
 from torch_rs.estimators.interval import Interval, is_invertible
 from torch_rs.estimators.quadrature import Accuracy, Quadrature, TooManyCells
@@ -22,6 +22,11 @@ from torch_rs.families.target import Target
 _FLOAT64 = Accuracy(1e-9, 1e-16)
 _FLOAT32 = Accuracy(1e-6, 1e-16)
 _FLOAT32_DRAWS = Accuracy(1e-3, 1e-10)  # for the gradients of draws, which are noisy anyway
+_THIN = 1e-4  # a tail with less of the mass is integrated on its own, for its relative accuracy
+MOVED_JUMP = (
+    "no gradient is available for a parameter that moves an edge, when a mixture's components "
+    "have different supports. Detach that parameter, or use components of one support."
+)
 
 
 class Integrals:
@@ -37,11 +42,6 @@ class Integrals:
         self._closed = self._closed and Interval(target).is_accurate()
 
     def _blocks(self, live: Target) -> Iterator[tuple[slice, Quadrature, Target]]:
-        if torch.jit.is_tracing():
-            raise RuntimeError(
-                "an adaptive quadrature cannot be traced: the trace would keep the nodes of its "
-                "first call. Use jit_compile=False, or an ELBO without Jit in its name."
-            )
         if live.moving not in self._partitions:
             self._partitions[live.moving] = _partition(self.target, live.moving)
         live = _settled_like(live)
@@ -56,6 +56,29 @@ class Integrals:
         return _guard_jumps(torch.cat(parts), live)
 
     def cdf(self, live: Target, x: Tensor) -> Tensor:
+        level = self._rough_cdf(live, x)
+        low = self.target.edges()[0]
+        thin = (level < _THIN) & (x >= low if live.discrete else x > low) & x.isfinite()
+        places, log_tail = self._log_tails(live, x, thin, upper=False)
+        return level if log_tail is None else level.put(places, log_tail.exp())
+
+    def _log_tails(
+        self, live: Target, x: Tensor, wanted: Tensor, upper: bool
+    ) -> tuple[Tensor, Tensor | None]:
+        """The flat places among `wanted` whose tails have mass, and the logs of those masses."""
+
+        def compute(places: Tensor) -> Tensor:
+            owners, ends = places % live.size, x.flatten()[places]
+            tail = Integrals(_beyond(self.target, owners, ends.detach(), upper))
+            return (
+                tail.log_integral(_beyond(live, owners, ends, upper))
+                - self.log_integral(live)[owners]
+            )
+
+        return for_those_that_work(compute, wanted.flatten().nonzero()[:, 0])
+
+    def _rough_cdf(self, live: Target, x: Tensor) -> Tensor:
+        """With an absolute error."""
         low, high = (edge.detach() for edge in live.edges())
         inside = (x >= low) & (x < high) if live.discrete else (x > low) & (x < high)
         outside = torch.where(x.isnan(), x.detach(), (x >= high).to(WORK))
@@ -76,20 +99,47 @@ class Integrals:
             level = first_order(level + density * (x - point - live.shift(point)[0]), "this cdf")
         return _guard_jumps(torch.where(inside, level.clamp(0, 1), outside), live)
 
+    def _quantile(self, below: Tensor, above: Tensor) -> Tensor:
+        """The least x with `below` of the mass at or below it. `above` is the rest, accurately."""
+        target, (low, high) = self.target, self.target.edges()
+        level = below.clamp(_THIN, 1 - _THIN)
+        if self._closed:
+            x = Interval(target).quantile(level).clamp(low, high)
+        else:
+            x = torch.cat([q.quantile(level[:, span]) for span, q, _ in self._blocks(target)], 1)
+        for upper, share in ((False, below), (True, above)):
+
+            def refined(
+                places: Tensor, upper: bool = upper, share: Tensor = share, x: Tensor = x
+            ) -> Tensor:
+                owners, ends = places % target.size, x.take(places)
+                log_share = share.take(places).log() + self.log_integral(target)[owners]
+                return _thin_quantile(target, owners, ends, log_share, upper)
+
+            room = (x < high if upper else x > low) if target.discrete else (x > low) & (x < high)
+            thin = ((share < _THIN) & room).flatten().nonzero()[:, 0]
+            places, values = for_those_that_work(refined, thin)
+            x = x if values is None else x.put(places, values)
+        return x
+
     def icdf(self, live: Target, level: Tensor) -> Tensor:
-        low, high = self.target.edges()
         with torch.no_grad():
             inner = torch.where((level > 0) & (level < 1), level, 0.5)
-            if self._closed:
-                x = Interval(self.target).quantile(inner).clamp(low, high)
-            else:
-                x = torch.cat([q.quantile(inner[:, s]) for s, q, _ in self._blocks(self.target)], 1)
-        if not live.discrete:
+            # On the integers, rounding in the sums must not cost a step.
+            slack = 1e-11 * inner.minimum(1 - inner) + 2e-15 * inner if live.discrete else 0.0
+            x = self._quantile(inner - slack, 1 - inner + slack)
+        if not live.discrete and (needs_grad(live) or level.requires_grad):
             point, x = x, self.reparameterized(live, x)
+            with torch.no_grad():
+                log_slope = self.log_integral(self.target) - self.target.log_kernel(point)
+            for upper, share in ((False, inner), (True, 1 - inner)):
+                places, log_tail = self._log_tails(live, point, share < _THIN, upper)
+                if log_tail is not None:
+                    slope = (log_tail.detach() + log_slope.take(places)).exp() * (2 * upper - 1)
+                    change = first_order(slope * (log_tail - log_tail.detach()), "icdf")
+                    x = x.put(places, point.take(places) + change)
             if level.requires_grad:
-                with torch.no_grad():
-                    slope = (self.log_integral(self.target) - self.target.log_kernel(point)).exp()
-                x = first_order(x + slope * (level - level.detach()), "icdf")
+                x = first_order(x + log_slope.exp() * (level - level.detach()), "icdf")
         low, high = live.edges()
         x = torch.where(level == 0, low, torch.where(level == 1, high, x))
         return x.masked_fill(~((level >= 0) & (level <= 1)), math.nan)
@@ -165,6 +215,26 @@ class _Distance(Family):
         raise TypeError("a weight is not a distribution")
 
 
+def _beyond(target: Target, owners: Tensor, ends: Tensor, upper: bool) -> Target:
+    """The elements `owners`, each cut down to what lies above its end, or at and below it."""
+    part, ends = target.take(owners), ends[None, None]
+    ends = ends.detach().floor() + upper if target.discrete else ends
+    low, high = (ends, part.high) if upper else (part.low, ends)
+    return replace(part, low=low, high=high, window=(low, high), positions=None)
+
+
+def _thin_quantile(
+    target: Target, owners: Tensor, ends: Tensor, log_share: Tensor, upper: bool
+) -> Tensor:
+    """Where a tail has the integral `exp(log_share)`, which is less than that beyond `ends`."""
+    rest = ends - 1 if target.discrete and not upper else ends  # so that each call has less left
+    tail = Integrals(_beyond(target, owners, rest, upper))
+    share = (log_share - tail.log_integral(tail.target)).exp()[None]
+    part = torch.where(share < 1, share, 0.5)
+    found = tail._quantile(*((1 - part, part) if upper else (part, 1 - part)))[0]
+    return torch.where(share[0] < 1, found, ends)
+
+
 def _block_size(target: Target) -> int:
     return max(1, int(chunk_size(target.device) / 8 / target.cost)) if target.compact else 1 << 14
 
@@ -201,7 +271,7 @@ def _partition(
                     "cannot be integrated: its factors contradict each other, or it is too rough"
                 )
                 position = _part(target, span).positions
-                raise Fault(
+                raise OutOfRange(
                     ValueError, cause, "Check the locations and scales.", position
                 ) from None
             pending += [slice(middle, span.stop), slice(span.start, middle)]
@@ -242,8 +312,4 @@ def _guard_jumps(value: Tensor, live: Target) -> Tensor:
     if not jumping or not torch.is_grad_enabled():
         return value
     edges = [live.low, live.high, *(edge for term in jumping for edge in term.inner_edges())]
-    message = (
-        "no gradient is available for a parameter that moves an edge, when a mixture's components "
-        "have different supports. Detach that parameter, or use components of one support."
-    )
-    return refusing(value, [edge for edge in edges if isinstance(edge, Tensor)], message)
+    return refusing(value, [edge for edge in edges if isinstance(edge, Tensor)], MOVED_JUMP)

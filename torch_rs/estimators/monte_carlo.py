@@ -11,6 +11,7 @@ from torch_rs.engine.random import fixed_generator
 from torch_rs.engine.stage import Stage, check_bound
 from torch_rs.errors import require
 from torch_rs.estimators.deferred import first_order
+from torch_rs.estimators.inputs import Inputs
 
 _BUDGET = 1 << 18  # proposals over the whole batch, at first
 _GOAL = 0.03  # the standard error, in the log, above which we go on
@@ -45,19 +46,20 @@ def log_acceptance(stage: Stage, size: int, device: torch.device) -> tuple[Tenso
 
 
 class Fingerprint:
-    """A stage's proposals from a fixed seed, which show whether a user's function has changed."""
+    """A stage's proposals from a fixed seed and their inputs, which show any change."""
 
     def __init__(self, stage: Stage, size: int, device: torch.device) -> None:
         self._count, self._device = max(8, int(1024 / size / stage.cost)), device
-        self._marks = self._take(stage)
+        self.inputs, self._marks = self._take(stage)
 
-    @torch.no_grad()
-    def _take(self, stage: Stage) -> tuple[Tensor, Tensor]:
-        proposals = stage.propose(None, self._count, fixed_generator(self._device))
-        return proposals.values, proposals.log_probability().nan_to_num()
+    def _take(self, stage: Stage) -> tuple[Inputs, tuple[Tensor, Tensor]]:
+        generator = fixed_generator(self._device)
+        inputs, proposals = Inputs.of(lambda: stage.propose(None, self._count, generator))
+        return inputs, (proposals.values, proposals.log_probability().nan_to_num())
 
     def matches(self, stage: Stage) -> bool:
-        return all(map(torch.equal, self._marks, self._take(stage)))
+        inputs, marks = self._take(stage)
+        return self.inputs.matches(inputs) and all(map(torch.equal, self._marks, marks))
 
 
 class Estimate:
@@ -68,11 +70,9 @@ class Estimate:
 
     def log_mean(self, stage: Stage, size: int, device: torch.device) -> tuple[Tensor, Tensor]:
         kept = self._kept
-        if kept is None or not kept[0].matches(stage):
-            kept = self._kept = (
-                Fingerprint(stage, size, device),
-                log_acceptance(stage, size, device),
-            )
+        if kept is None or not (kept[0].inputs.complete and kept[0].matches(stage)):
+            estimate = log_acceptance(stage, size, device)
+            kept = self._kept = Fingerprint(stage, size, device), estimate
         return kept[1][0].clone(), kept[1][1]
 
 

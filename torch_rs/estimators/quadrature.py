@@ -16,7 +16,7 @@ from torch_rs.engine.segments import (
     segment_starts,
     segment_sum,
 )
-from torch_rs.estimators.cells import MAX_CELLS, Cells, Mesher
+from torch_rs.estimators.cells import MAX_CELLS, Cells, Mesher, require_mass, require_numbers
 from torch_rs.estimators.deferred import needs_grad
 from torch_rs.estimators.rule import NUM_NODES, masses, survey
 from torch_rs.families.target import Target
@@ -65,7 +65,7 @@ class Quadrature:
             cells = cells.where(cells.log_hat() > pick(least, cells.owner) + self._negligible)
         self.owner, self.left, self.right, log_mass = self._adapt(self._cut_at_breaks(cells))
         log_body = segment_logsumexp(log_mass, self.owner, target.size)
-        target.require(log_body > -math.inf, "has no mass", "Check the support and the density.")
+        require_mass(target, log_body)
         log_rims, self.rim_power = mesher.checked_rims(log_body, strict)
         self.infinite = log_rims == math.inf
         log_rims = log_rims.masked_fill(self.infinite, -math.inf)
@@ -110,10 +110,7 @@ class Quadrature:
                 target, self.domain, owner, cells.left, cells.right
             )
             found = segment_logsumexp(log_mass, owner, target.size)
-            cause = "has a density that is NaN or infinite inside its support"
-            target.require(
-                found < math.inf, cause, "Return -inf where it is zero, or declare the support."
-            )
+            require_numbers(target, found < math.inf)
             unit = pick(torch.logaddexp(found, log_settled), owner)
             share, hat = (log_mass - unit).exp(), (cells.log_hat() - unit).exp()
             again = self._unresolved(cells, share, hat, error, least, most)

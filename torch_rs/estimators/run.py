@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,6 +10,13 @@ from torch import Tensor
 from torch_rs.engine.record import Record
 from torch_rs.estimators.deferred import first_order, refusing
 from torch_rs.estimators.weights import conditional_probabilities
+
+
+class Score(NamedTuple):
+    """The draws before rounding, and their unnormalised log density on a fresh graph."""
+
+    points: Tensor
+    compute: Callable[[], Tensor]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,8 +44,7 @@ class Run:
     num_proposals: Tensor
     acceptance_rate: Tensor
     _rounds: Tensor  # (2, rounds): the proposals and the acceptances, over the batch
-    # The unnormalised log density of `samples` on a fresh graph. It is not pickled.
-    _score: Callable[[], Tensor] | None = field(default=None, compare=False)
+    _score: Score | None = field(default=None, compare=False)  # it is not pickled
 
     def expectation(self, h: Callable[[Tensor], Tensor], *, rao_blackwell: bool = True) -> Tensor:
         """An unbiased estimate of the mean of `h`, with an unbiased gradient.
@@ -68,14 +74,18 @@ class Run:
             estimate = self._values(h, self.samples).mean(0)
         if self._score is None or not torch.is_grad_enabled():
             return estimate
-        score = self._score()
+        score = self._score.compute()
         if not score.requires_grad:
             return estimate
         if count < 2:
             return refusing(estimate, [score], "the gradient of an expectation needs two draws.")
         with torch.no_grad():
-            values = self._values(h, self.samples)
+            try:
+                values = self._values(h, self._score.points).double()
+            except RuntimeError:  # a float32 network, say
+                values = self._values(h, self.samples).double()
             centred = (values - values.mean(0)).nan_to_num(0.0, 0.0, 0.0)
+            centred -= centred.mean(0)  # the mean's own rounding, times a large score, would show
         change = (centred * _trailing(score - score.detach(), centred)).sum(0) / (count - 1)
         return estimate + first_order(change, "Run.expectation").to(estimate.dtype)
 
@@ -109,7 +119,7 @@ def run_of(
     finish: Callable[[Tensor], Tensor],
     batch_shape: torch.Size,
     real: torch.dtype,
-    score: Callable[[], Tensor] | None,
+    score: Score | None,
 ) -> Run:
     """`samples` is `(t, size, *event)`, and `real` the dtype of the probabilities."""
     if record.pieces:

@@ -9,29 +9,19 @@ import torch
 from torch import Tensor
 
 from torch_rs.engine.device import WORK
-from torch_rs.engine.random import drawing_privately
-from torch_rs.errors import require
-from torch_rs.families.constraints import satisfies, support_of, true_edges
+from torch_rs.errors import NoDensity, OutOfRange, require
+from torch_rs.families.audit import audit
 from torch_rs.families.discrete import Categorical
-from torch_rs.families.family import Edge, Family, larger, smaller
+from torch_rs.families.family import Edge, Family, Flag, filled, larger, smaller
+from torch_rs.families.holdings import warn_of_casts
+from torch_rs.families.law import Law
 from torch_rs.families.lift import lift
 from torch_rs.families.opaque import Opaque, Source, probe
 from torch_rs.families.reader import Reader, Relocate, Snapshot, Step
 from torch_rs.families.target import Target
+from torch_rs.families.wrappers import example_of, law_of
 
 Value = Tensor | float | None
-
-
-@dataclass(frozen=True)
-class Leaf:
-    """One distribution of a product, with what the user promised about it."""
-
-    distribution: Any
-    mode: Value = None
-    log_sup: Value = None
-    steps: tuple[Step, ...] = ()
-    draws_only: bool = False  # whether its density will not be asked for
-    probed: list[Source] = field(default_factory=list)  # what calling an unknown family showed
 
 
 @dataclass(frozen=True)
@@ -43,8 +33,47 @@ class Window:
     steps: tuple[Step, ...] = ()
 
 
+@dataclass
+class Findings:
+    """What we have learnt about a distribution, and need not find out again."""
+
+    source: Source | None = None  # what calling an unknown family showed
+    audited: bool = False
+    warned: bool = False
+
+
+@dataclass(frozen=True)
+class Leaf:
+    """One distribution of a product, with what the user promised about it."""
+
+    distribution: Any
+    mode: Value = None
+    log_sup: Value = None
+    steps: tuple[Step, ...] = ()
+    draws_only: bool = False  # whether its density will not be asked for
+    is_base: bool = False  # whether its own draws are what we are to match
+    turn: Window | None = None  # the bounds that say where a periodic family lies
+    findings: Findings = field(default_factory=Findings)
+
+    def require_agreement(self, device: torch.device, with_audit: bool = True) -> None:
+        """Raise unless the draws of a base follow its density."""
+        if not self.is_base or self.findings.audited:
+            return
+        law = law_of(self.distribution, torch.empty(0, device=device))
+        if isinstance(law.partly_flat, Tensor):
+            raise NoDensity(
+                "a masked distribution draws from one law and has the density of another. "
+                "Leave the mask off here, and call .mask on the sampler."
+            )
+        if law.unproven and with_audit:
+            audit(law)
+        self.findings.audited = with_audit or not law.unproven
+
+
 def stepped(part: Any, step: Step) -> Any:
     """A leaf or a window after one more expansion, or one more product along a dimension."""
+    if isinstance(part, Leaf) and part.turn is not None:
+        part = replace(part, turn=stepped(part.turn, step))
     return replace(part, steps=(*part.steps, step))
 
 
@@ -60,6 +89,11 @@ def assemble(
     try:
         terms = [_term(leaf, read) for leaf in leaves]
         window = _window(windows, read, terms[0].discrete) if windows else None
+        for place, leaf in enumerate(leaves):
+            if leaf.turn is not None and terms[place].periodic:
+                like = torch.empty(0, 0, 0, device=read.device)
+                bounds = (filled(edge, like) for edge in _window([leaf.turn], read, False))
+                terms[place] = terms[place].between(*bounds)
     except Relocate as move:
         return assemble(leaves, windows, batch_shape, check, move.device)
     if any(term.discrete != terms[0].discrete for term in terms):
@@ -83,10 +117,15 @@ def assemble(
     )
     for term, leaf in zip(terms, leaves, strict=True):
         if term.event_dim and not term.fills_box:
-            target.constraint = support_of(leaf.distribution) or target.constraint
+            constraint = law_of(leaf.distribution, next(term.tensors())).constraint
+            target.constraints += () if constraint is None else (constraint,)
     if check and read.size:
-        _require_support(target)
+        _require_support(target, any(map(_is_learnt, windows)))
     return target, read.snapshot
+
+
+def _is_learnt(window: Window) -> bool:
+    return any(isinstance(end, Tensor) and end.requires_grad for end in (window.low, window.high))
 
 
 def _gives_integers(term: Family) -> bool:
@@ -101,7 +140,8 @@ def _tightest(edge: Edge, direction: int) -> Edge:
     return edge.amax(0, keepdim=True) if direction > 0 else edge.amin(0, keepdim=True)
 
 
-def _require_support(target: Target) -> None:
+def _require_support(target: Target, learnt: bool) -> None:
+    """Bounds that are `learnt` may meet by rounding, after a wild step."""
     ok = target.low <= target.high if target.discrete else target.low < target.high
     if ok is True:
         return
@@ -113,13 +153,18 @@ def _require_support(target: Target) -> None:
     if target.window is None:
         require(ok, "has factors with no common support", "Check the ranges of the factors.")
     remedy = "Widen them to overlap the base's support, or use float64 if they round to one value."
-    require(ok, "has no mass between its bounds", remedy)
+    require(ok, "has no mass between its bounds", remedy, OutOfRange if learnt else ValueError)
 
 
 def _term(leaf: Leaf, read: Reader) -> Family:
     read.steps, read.owner = leaf.steps, type(leaf.distribution).__name__
     promised = leaf.mode is not None or leaf.log_sup is not None
-    return (None if promised else lift(leaf.distribution, read)) or _opaque(leaf, read)
+    read.draws_only, read.saw_integers = leaf.draws_only, False
+    term = None if promised else lift(leaf.distribution, read)
+    if (term is None or read.saw_integers) and not leaf.findings.warned:
+        leaf.findings.warned = True
+        warn_of_casts(leaf.distribution)
+    return term or _opaque(leaf, read)
 
 
 def read_value(read: Reader, value: Tensor | float, name: str, event_dim: int = 0) -> Tensor:
@@ -154,47 +199,54 @@ def _opaque(leaf: Leaf, read: Reader) -> Opaque:
     if not (hasattr(d, "sample") and (leaf.draws_only or hasattr(d, "log_prob"))):
         raise TypeError(f"expected a distribution, with sample and log_prob, not {read.owner}.")
     read.snapshot.complete = False
-    support, event_dim = support_of(d), len(d.event_shape)
-    for stale in (not leaf.probed, True):
-        if stale:
-            leaf.probed[:] = [probe(d, read.place(example_of(d)), leaf.draws_only)]
-        source = leaf.probed[0]
-        function = source.log_density
-        point = function.point.reshape(function.batch_shape + function.event_shape)
-        edges = None if event_dim else true_edges(d, point)
-        if read.place(point) is point and _still_inside(point, edges, support, event_dim):
-            break
-    source = replace(source)  # without the pilot draws, since the parameters may have changed
+    source, event_dim = leaf.findings.source, len(d.event_shape)
+    point = None if source is None else source.log_density.shaped_point
+    law = None if point is None else law_of(d, point)
+    if (
+        point is None
+        or law is None
+        or read.place(point) is not point
+        or _has_left(point, law, event_dim)
+    ):
+        point = read.place(example_of(d))
+        law = law_of(d, point)
+        source = leaf.findings.source = probe(d, law, point, leaf.draws_only)
+    assert source is not None
+    # The copy lacks the pilot draws, since the parameters may have changed.
+    source = replace(source, jumps=() if leaf.draws_only else law.jumps)
     if point.is_floating_point():
         read.note_dtype(point.dtype)
+    function = source.log_density
     index = torch.arange(function.size, device=point.device).view(function.batch_shape)
-    low, high = (
-        read(edge, "support", "a number", typed=False) if isinstance(edge, Tensor) else edge
-        for edge in edges or (-math.inf, math.inf)
-    )
     mode = leaf.mode
     if mode is not None and event_dim:
         mode = torch.as_tensor(mode, device=point.device).expand(point.shape)
+
+    def flag(flat: Flag) -> Flag:
+        if flat is False or leaf.draws_only:
+            return False
+        return read.arrange(torch.as_tensor(flat, device=point.device), 0, torch.bool)
+
     return Opaque(
         source,
         read.arrange(index, 0, torch.int64),
-        low,
-        high,
-        discrete=not point.is_floating_point() or (support is not None and support.is_discrete),
+        read_edge(read, law.low, d.event_shape),
+        read_edge(read, law.high, d.event_shape),
+        discrete=law.discrete or not point.is_floating_point(),
         given_mode=None if mode is None else read_value(read, mode, "mode", event_dim).detach(),
         given_peak=None if leaf.log_sup is None else read_value(read, leaf.log_sup, "log_sup"),
+        partly_flat=flag(law.partly_flat),
+        wholly_flat=flag(law.wholly_flat),
     )
 
 
-def _still_inside(
-    point: Tensor, edges: tuple[Edge, Edge] | None, support: Any, event_dim: int
-) -> bool:
-    if edges is not None:
-        return bool(((edges[0] <= point) & (point <= edges[1])).all())
-    return support is None or not point.numel() or bool(satisfies(support, point, event_dim).all())
+def read_edge(read: Reader, edge: Edge, event_shape: torch.Size) -> Edge:
+    """An end of a support, for each coordinate."""
+    if not isinstance(edge, Tensor):
+        return edge
+    with read.nested(event_shape):
+        return read(edge, "support", "a number", typed=False)
 
 
-def example_of(distribution: Any) -> Tensor:
-    """One draw, which leaves the random state as it was. It is all that tells us the device."""
-    with torch.no_grad(), drawing_privately():
-        return distribution.sample(torch.Size())
+def _has_left(point: Tensor, law: Law, event_dim: int) -> bool:
+    return bool(point.numel()) and not law.holds(point, event_dim).all()

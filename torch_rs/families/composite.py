@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_rs.engine.random import Generator
 from torch_rs.families.discrete import Categorical
-from torch_rs.families.family import Edge, Family, Flag, Shape, filled
+from torch_rs.families.family import Edge, Family, Flag, Shape, filled, log_sum
 from torch_rs.families.invertible import Invertible
 
 _COMPONENT_BREAKS = (-40.0, -8.0, -2.0, 0.0, 2.0, 8.0, 40.0)  # in spreads from the mode
@@ -30,6 +30,7 @@ class Affine(Invertible):
         self.discrete, self.event_dim = self.base.discrete, self.base.event_dim
         self.jumps, self.fills_box = self.base.jumps, self.base.fills_box
         self.reparameterized = self.base.reparameterized
+        self.periodic = self.base.periodic
         self.invertible = isinstance(self.base, Invertible) and self.base.invertible
 
     def _inner(self, x: Edge) -> Tensor:
@@ -81,6 +82,20 @@ class Affine(Invertible):
 
     def inner_edges(self) -> list[Edge]:
         return [self.loc, self.scale, *self.base.inner_edges()]
+
+    def has_inner_pole(self) -> bool:
+        return self.base.has_inner_pole()
+
+    def flat(self) -> Flag:
+        return self.base.flat()
+
+    def between(self, low: Tensor, high: Tensor) -> Family:
+        with torch.set_grad_enabled(
+            torch.is_grad_enabled() and bool((high - low).isfinite().all())
+        ):
+            ends = self._inner(low), self._inner(high)
+        base = self.base.between(torch.minimum(*ends), torch.maximum(*ends))
+        return Affine(base, self.loc, self.scale)
 
     def log_peak(self) -> Tensor:
         return self.base.log_peak()
@@ -136,6 +151,10 @@ class Independent(Family):
     def inner_edges(self) -> list[Edge]:
         return self.base.inner_edges()
 
+    def flat(self) -> Flag:
+        flat = self.base.flat()
+        return self._total(flat) > 0 if isinstance(flat, Tensor) else flat
+
     def moments(self) -> tuple[Tensor, Tensor] | None:
         return self.base.moments()
 
@@ -159,7 +178,7 @@ class Mixture(Family):
 
     def __post_init__(self) -> None:
         self.discrete, self.event_dim = self.parts.discrete, self.parts.event_dim
-        self.fills_box = self.parts.fills_box
+        self.fills_box, self.periodic = self.parts.fills_box, self.parts.periodic
         self.jumps = self.parts.jumps or any(isinstance(e, Tensor) for e in self.parts.support())
 
     def _each(self, x: Tensor) -> Tensor:
@@ -167,8 +186,7 @@ class Mixture(Family):
 
     def _mix(self, log_kernels: Tensor) -> Tensor:
         terms = torch.where(self.log_weights > -math.inf, log_kernels + self.log_scales, -math.inf)
-        none = (terms == -math.inf).all(-1)  # logsumexp would have a NaN gradient
-        return terms.masked_fill(none[..., None], 0).logsumexp(-1).masked_fill(none, -math.inf)
+        return log_sum(terms, -1)
 
     def _choose(self, values: Tensor, part: Tensor) -> Tensor:
         """The entry `part` of `values` along the components."""
@@ -204,10 +222,13 @@ class Mixture(Family):
     def inner_edges(self) -> list[Edge]:
         return [*self.parts.support(), *self.parts.inner_edges()]
 
+    def between(self, low: Tensor, high: Tensor) -> Family:
+        parts = self.parts.between(self._each(low), self._each(high))
+        return Mixture(parts, self.log_weights, self.log_scales)
+
     def has_inner_pole(self) -> bool:
-        """Whether a component is unbounded inside the mixture's support."""
         sides = zip(self.parts.singular(), self.parts.support(), self.support(), strict=True)
-        return any(
+        return self.parts.has_inner_pole() or any(
             isinstance(own, Tensor) and bool((flag & (own != filled(outer, own)[..., None])).any())
             for flag, own, outer in sides
         )

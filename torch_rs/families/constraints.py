@@ -5,13 +5,34 @@ import math
 from typing import Any
 
 import torch
+from pyro.distributions import constraints as pyro_constraints
 from torch import Tensor
-from torch.distributions import Distribution, TransformedDistribution, constraints
+from torch.distributions import constraints
 
 from torch_rs.families.family import Edge
 
+_INTERVALS = {
+    type(example)
+    for example in (
+        constraints.positive,
+        constraints.nonnegative,
+        constraints.less_than(0),
+        constraints.unit_interval,
+        constraints.half_open_interval(0, 1),
+        constraints.integer_interval(0, 1),
+        constraints.nonnegative_integer,
+        pyro_constraints.softplus_positive,
+        pyro_constraints.integer,
+    )
+}
 
-def support_of(distribution: Any) -> constraints.Constraint | None:
+
+class Interval(constraints.Constraint):
+    """The base class of our own constraints that are no more than their two ends."""
+
+
+def claimed_support(distribution: Any) -> constraints.Constraint | None:
+    """What a distribution says of itself. `law_of` works out what is true."""
     try:
         support = distribution.support
     except (NotImplementedError, AttributeError):
@@ -25,7 +46,7 @@ def edges_of(constraint: constraints.Constraint | None) -> tuple[Edge, Edge] | N
         return -math.inf, math.inf
     if constraint is constraints.boolean:
         return 0.0, 1.0
-    if constraint.event_dim or not {"lower_bound", "upper_bound"} & vars(constraint).keys():
+    if type(constraint) not in _INTERVALS and not isinstance(constraint, Interval):
         return None
     low = getattr(constraint, "lower_bound", -math.inf)
     high = getattr(constraint, "upper_bound", math.inf)
@@ -39,33 +60,23 @@ def per_coordinate(constraint: constraints.Constraint) -> constraints.Constraint
     return constraint
 
 
-def true_edges(distribution: Distribution, like: Tensor) -> tuple[Edge, Edge] | None:
-    """Like `edges_of` its support. A transformed distribution claims more than it covers."""
-    claimed = edges_of(support_of(distribution))
-    if claimed is None or not isinstance(distribution, TransformedDistribution):
-        return claimed
-    ends = true_edges(distribution.base_dist, like)
-    if ends is None or ends == (-math.inf, math.inf):
-        return claimed
-    try:
-        if any(transform.sign is None for transform in distribution.transforms):
-            return claimed
-    except NotImplementedError:  # not known to be monotone
-        return claimed
-    images = []
-    for end in ends:
-        image = end + torch.zeros_like(like)
-        with torch.set_grad_enabled(torch.is_grad_enabled() and bool(image.isfinite().all())):
-            for transform in distribution.transforms:
-                image = transform(image)
-        images.append(image)
-    return torch.minimum(*images), torch.maximum(*images)
+def box_of(constraint: constraints.Constraint | None) -> tuple[Edge, Edge] | None:
+    """The ends of each coordinate, if the constraint is no more than these."""
+    return edges_of(None if constraint is None else per_coordinate(constraint))
+
+
+def hull_of(constraint: constraints.Constraint | None) -> tuple[Edge, Edge]:
+    """The ends of a box that holds all that the constraint admits."""
+    while (edges := box_of(constraint)) is None:
+        assert constraint is not None
+        constraint = getattr(per_coordinate(constraint), "outer", None)
+    return edges
 
 
 def inner_point(low: Tensor, high: Tensor) -> Tensor:
     """Some point inside each interval, whose ends may be infinite."""
     from_low, from_high = low + 1 + low.abs(), high - 1 - high.abs()
-    one_sided = torch.where(low.isfinite(), from_low, from_high.nan_to_num(0.0))
+    one_sided = torch.where(low.isfinite(), from_low, from_high.nan_to_num(0.0, 0.0, 0.0))
     return torch.where((high - low).isfinite(), (low + high) / 2, one_sided)
 
 

@@ -1,7 +1,7 @@
 """Continuous univariate families without a closed-form inverse cdf."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -9,6 +9,7 @@ from torch.nn.functional import logsigmoid
 
 from torch_rs.engine.random import Generator, drawing_from
 from torch_rs.families.family import (
+    BELOW_ONE,
     TINY,
     Edge,
     Family,
@@ -21,6 +22,7 @@ from torch_rs.families.family import (
     standard_gamma,
     standard_normal,
 )
+from torch_rs.families.saddle_point import LARGE, Concentrated, log_binomial, log_poisson
 
 
 class _Positive(Family):
@@ -38,15 +40,21 @@ class _UnitInterval(Family):
 
 
 @dataclass
-class Gamma(_Positive):
+class Gamma(_Positive, Concentrated):
     concentration: Tensor
     rate: Tensor
 
-    def log_kernel(self, x: Tensor) -> Tensor:
+    def plain_kernel(self, x: Tensor) -> Tensor:
         return torch.addcmul((self.concentration - 1) * safe_log(x), self.rate, x, value=-1)
 
-    def log_constant(self) -> Tensor:
+    def plain_constant(self) -> Tensor:
         return self.concentration * self.rate.log() - self.concentration.lgamma()
+
+    def size(self) -> Tensor:
+        return self.concentration
+
+    def saddle_point(self, x: Tensor) -> Tensor:
+        return log_poisson((self.concentration - 1).relu(), self.rate * x) + self.rate.log()
 
     def singular(self) -> tuple[Flag, Flag]:
         return self.concentration < 1, False
@@ -62,16 +70,23 @@ class Gamma(_Positive):
 
 
 @dataclass
-class InverseGamma(_Positive):
+class InverseGamma(_Positive, Concentrated):
     concentration: Tensor
     rate: Tensor
 
-    def log_kernel(self, x: Tensor) -> Tensor:
+    def plain_kernel(self, x: Tensor) -> Tensor:
         x = x.clamp(min=TINY)
         return torch.addcdiv((-1 - self.concentration) * x.log(), self.rate, x, value=-1)
 
-    def log_constant(self) -> Tensor:
+    def plain_constant(self) -> Tensor:
         return self.concentration * self.rate.log() - self.concentration.lgamma()
+
+    def size(self) -> Tensor:
+        return self.concentration
+
+    def saddle_point(self, x: Tensor) -> Tensor:
+        shape, x = self.concentration, x.clamp(min=1e-150)
+        return log_poisson(shape, self.rate / x) + shape.log() - x.log()
 
     def mode(self) -> Tensor:
         return self.rate / (self.concentration + 1)
@@ -84,16 +99,25 @@ class InverseGamma(_Positive):
 
 
 @dataclass
-class FisherSnedecor(_Positive):
+class FisherSnedecor(_Positive, Concentrated):
     df1: Tensor
     df2: Tensor
 
-    def log_kernel(self, x: Tensor) -> Tensor:
+    def plain_kernel(self, x: Tensor) -> Tensor:
         falling = (self.df1 + self.df2) / 2 * torch.log1p(self.df1 / self.df2 * x)
         return (self.df1 / 2 - 1) * safe_log(x) - falling
 
-    def log_constant(self) -> Tensor:
+    def plain_constant(self) -> Tensor:
         return self.df1 / 2 * (self.df1 / self.df2).log() - log_beta(self.df1 / 2, self.df2 / 2)
+
+    def size(self) -> Tensor:
+        return self.df1 + self.df2
+
+    def saddle_point(self, x: Tensor) -> Tensor:
+        x = x.clamp(min=1e-280)
+        odds = self.df1 / self.df2 * x
+        split = log_binomial(self.df1 / 2, self.df2 / 2, odds / (1 + odds), 1 / (1 + odds))
+        return split + (self.df1 * self.df2 / (2 * self.size())).log() - x.log()
 
     def singular(self) -> tuple[Flag, Flag]:
         return self.df1 < 2, False
@@ -125,9 +149,9 @@ class StudentT(Family):
 
     def log_constant(self) -> Tensor:
         half = self.df / 2
-        return (
-            (half + 0.5).lgamma() - half.lgamma() - (self.scale * (math.pi * self.df).sqrt()).log()
-        )
+        excess = (half + 0.5).lgamma() - half.lgamma() - half.log() / 2
+        excess = torch.where(half > LARGE, -1 / (8 * half), excess)  # where the terms cancel
+        return excess - self.scale.log() - math.log(2 * math.pi) / 2
 
     def mode(self) -> Tensor:
         return self.loc
@@ -146,15 +170,23 @@ class StudentT(Family):
 
 
 @dataclass
-class Beta(_UnitInterval):
+class Beta(_UnitInterval, Concentrated):
     concentration1: Tensor
     concentration0: Tensor
 
-    def log_kernel(self, x: Tensor) -> Tensor:
+    def plain_kernel(self, x: Tensor) -> Tensor:
         return (self.concentration1 - 1) * safe_log(x) + (self.concentration0 - 1) * safe_log1m(x)
 
-    def log_constant(self) -> Tensor:
+    def plain_constant(self) -> Tensor:
         return -log_beta(self.concentration1, self.concentration0)
+
+    def size(self) -> Tensor:
+        return self.concentration1 + self.concentration0
+
+    def saddle_point(self, x: Tensor) -> Tensor:
+        first, second, x = self.concentration1, self.concentration0, x.clamp(TINY, BELOW_ONE)
+        factor = (first * second / self.size()).log() - x.log() - (-x).log1p()
+        return log_binomial(first, second, x, 1 - x) + factor
 
     def singular(self) -> tuple[Flag, Flag]:
         return self.concentration1 < 1, self.concentration0 < 1
@@ -236,10 +268,26 @@ class RelaxedBernoulli(_UnitInterval):
 
 @dataclass
 class VonMises(Family):
-    """On [-π, π], where torch draws it."""
+    """An angle, counted once: from `first` to `last`. torch draws it on [-π, π]."""
 
     loc: Tensor
     concentration: Tensor
+    first: Edge = -math.pi
+    last: Edge = math.pi
+
+    periodic = True
+
+    def between(self, low: Tensor, high: Tensor) -> "VonMises":
+        """Two bounds set the turn. If they hold several, it is the one nearest to torch's."""
+        both = (high - low).isfinite()
+        both = both.expand(torch.broadcast_shapes(both.shape, self.loc.shape))
+        low, high = torch.where(both, low, self.first), torch.where(both, high, self.last)
+        several = high - low > 2 * math.pi + 1e-5  # 2π rounds up in float32
+        first = torch.where(several, low.clamp(min=-math.pi).minimum(high - 2 * math.pi), low)
+        return replace(self, first=first, last=torch.where(several, first + 2 * math.pi, high))
+
+    def _wrapped(self, angle: Tensor) -> Tensor:
+        return (angle - self.first) % (2 * math.pi) + self.first
 
     def log_kernel(self, x: Tensor) -> Tensor:
         return -2 * self.concentration * torch.sin((x - self.loc) / 2) ** 2
@@ -248,13 +296,13 @@ class VonMises(Family):
         return -(2 * math.pi * torch.special.i0e(self.concentration)).log()
 
     def support(self) -> tuple[Edge, Edge]:
-        return -math.pi, math.pi
+        return self.first, self.last
 
     def mode(self) -> Tensor:
-        return (self.loc + math.pi) % (2 * math.pi) - math.pi
+        return self._wrapped(self.loc)
 
     def turning_points(self) -> tuple[Tensor, ...]:
-        return self.mode(), self.loc % (2 * math.pi) - math.pi
+        return self.mode(), self._wrapped(self.loc + math.pi)
 
     def spread(self) -> Tensor:
         return self.concentration.rsqrt().clamp(max=2)
@@ -262,4 +310,5 @@ class VonMises(Family):
     def draw(self, shape: Shape, generator: Generator) -> Tensor:
         loc, concentration = self.loc.expand(shape), self.concentration.expand(shape)
         with drawing_from(generator):
-            return torch.distributions.VonMises(loc, concentration, validate_args=False).sample()
+            angles = torch.distributions.VonMises(loc, concentration, validate_args=False).sample()
+        return self._wrapped(angles)

@@ -11,8 +11,11 @@ from torch.distributions import constraints, transform_to
 from torch.overrides import TorchFunctionMode
 
 from torch_rs.engine.device import WORK
-from torch_rs.families.constraints import edges_of, inner_point, per_coordinate, satisfies
+from torch_rs.families.constraints import box_of, inner_point, satisfies
 from torch_rs.families.function import BatchedFunction
+
+_UNDERFLOW = 80.0  # a fall of the log density, beyond which no draw ever lands
+_BISECTIONS = 80
 
 Condition = constraints.Constraint | Callable[[Tensor], Tensor]
 
@@ -90,21 +93,15 @@ class Density(BatchedFunction):
                 f"{name} must be a function, not {type(log_density).__name__}. "
                 "For a distribution, pass its log_prob."
             )
-        if isinstance(args, Tensor):
-            raise TypeError("args must be a tuple of tensors. Write args=(tensor,).")
-        if not isinstance(support, constraints.Constraint | None):
-            raise TypeError(
-                f"support must be one of torch.distributions.constraints, not {support!r}."
-            )
         if support is not None:
-            point = _moved_into(support, point, event_dim)
+            point = moved_into(support, point, event_dim)
         super().__init__(log_density, args, point, event_dim, name)
         if self.result_dtype == torch.bool:
             raise ValueError(f"{name} returned booleans. For a predicate, use Constrained.")
+        self.discrete = support is not None and support.is_discrete
         self.region = None
         if support is not None and support is not constraints.real:
-            point = self.point.reshape(self.batch_shape + self.event_shape)
-            self.region = Region(support, point, event_dim, widen=self.dtype == WORK)
+            self.region = Region(support, self.shaped_point, event_dim, widen=self.dtype == WORK)
 
     @property
     def whole_batch(self) -> bool:
@@ -127,17 +124,43 @@ class Density(BatchedFunction):
             inside = supported if inside is None else inside & supported
         if inside is None or inside.all():
             return super().__call__(x, elements, filler).to(WORK)
-        safe = self.point if elements is None or self.size == 1 else self.point[elements]
+        safe = self.point_of(elements)
         x = torch.where(inside[(..., *[None] * len(self.event_shape))], x, safe.to(x.dtype))
         return torch.where(inside, super().__call__(x, elements, filler).to(WORK), -math.inf)
 
+    def at_proposals(self, x: Tensor, elements: Tensor | None) -> Tensor:
+        """The density, with -inf for a NaN that lies beyond points where it has underflowed."""
+        values = self(x, elements)
+        if not values.sum().isnan():
+            return values
+        rows, columns = values.isnan().nonzero().unbind(1)
+        owners = columns if elements is None else elements[columns]
+        vanished = self._underflows_before(x[rows, columns][None], owners)
+        return values.index_put((rows[vanished], columns[vanished]), values.new_tensor(-math.inf))
+
+    def _underflows_before(self, far: Tensor, owners: Tensor) -> Tensor:
+        """Bisects the way from our own point, for the last place with a number."""
+        near = self.point_of(owners).to(WORK).expand(far.shape)
+        floor, event = self(near, owners) - _UNDERFLOW, [None] * len(self.event_shape)
+        vanished = torch.zeros_like(floor, dtype=torch.bool)
+        for _ in range(_BISECTIONS):
+            middle = (near + far) / 2
+            middle = middle.floor() if self.discrete else middle
+            values = self(middle, owners)
+            vanished |= (values < floor) & values.isfinite()
+            if vanished.all():
+                break
+            good = values.isfinite()[(..., *event)]
+            near, far = torch.where(good, middle, near), torch.where(good, far, middle)
+        return vanished[0]
+
 
 @torch.no_grad()
-def _moved_into(support: constraints.Constraint, point: Tensor, event_dim: int) -> Tensor:
+def moved_into(support: constraints.Constraint, point: Tensor, event_dim: int) -> Tensor:
     """`point` where it is in the support, and some other point of the support elsewhere."""
     if support.event_dim > event_dim:
         return point  # `Region` says what is wrong
-    if (edges := edges_of(per_coordinate(support))) is not None:
+    if (edges := box_of(support)) is not None:
         low, high = (edge + torch.zeros_like(point, dtype=WORK) for edge in edges)
         other = inner_point(low, high)
         other = other.floor() if support.is_discrete else other

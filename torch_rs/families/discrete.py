@@ -7,23 +7,30 @@ import torch
 from torch import Tensor
 
 from torch_rs.engine.random import Generator
-from torch_rs.engine.segments import segment_search
+from torch_rs.engine.segments import running_sum, segment_search
 from torch_rs.families.family import TINY, Edge, Family, Shape, safe_log, standard_gamma
+from torch_rs.families.saddle_point import Concentrated, log_binomial, log_poisson
 
 IMPOSSIBLE = math.log(TINY)  # stands for the logarithm of a probability of 0
 
 
 @dataclass
-class Poisson(Family):
+class Poisson(Concentrated):
     rate: Tensor
 
     discrete = True
 
-    def log_kernel(self, x: Tensor) -> Tensor:
+    def plain_kernel(self, x: Tensor) -> Tensor:
         return x * safe_log(self.rate) - (x + 1).lgamma()
 
-    def log_constant(self) -> Tensor:
+    def plain_constant(self) -> Tensor:
         return -self.rate
+
+    def size(self) -> Tensor:
+        return self.rate
+
+    def saddle_point(self, x: Tensor) -> Tensor:
+        return log_poisson(x, self.rate)
 
     def support(self) -> tuple[Edge, Edge]:
         return 0.0, torch.zeros_like(self.rate).masked_fill(self.rate > 0, math.inf)
@@ -39,23 +46,29 @@ class Poisson(Family):
 
 
 @dataclass
-class _Trials(Family):
+class _Trials(Concentrated):
     total_count: Tensor
     log_success: Tensor
     log_failure: Tensor
 
     discrete = True
 
+    def size(self) -> Tensor:
+        return self.total_count
+
 
 class Binomial(_Trials):
-    def log_kernel(self, x: Tensor) -> Tensor:
+    def plain_kernel(self, x: Tensor) -> Tensor:
         rest = self.total_count - x
         return (
             x * self.log_success + rest * self.log_failure - (x + 1).lgamma() - (rest + 1).lgamma()
         )
 
-    def log_constant(self) -> Tensor:
+    def plain_constant(self) -> Tensor:
         return (self.total_count + 1).lgamma()
+
+    def saddle_point(self, x: Tensor) -> Tensor:
+        return log_binomial(x, self.total_count - x, self.log_success.exp(), self.log_failure.exp())
 
     def support(self) -> tuple[Edge, Edge]:
         total = self.total_count.detach()
@@ -79,7 +92,7 @@ class NegativeBinomial(_Trials):
     def _odds(self) -> Tensor:
         return (self.log_success - self.log_failure).exp()
 
-    def log_kernel(self, x: Tensor) -> Tensor:
+    def plain_kernel(self, x: Tensor) -> Tensor:
         top, bottom, gap = x + self.total_count.clamp(min=TINY), x + 1, self.total_count - 1
         # For large counts the two lgammas cancel, so we subtract their Stirling series instead.
         large = bottom.clamp(min=1e4)
@@ -88,8 +101,13 @@ class NegativeBinomial(_Trials):
         arrangements = torch.where(bottom > 1e4, series, top.lgamma() - bottom.lgamma())
         return x * self.log_success + arrangements
 
-    def log_constant(self) -> Tensor:
+    def plain_constant(self) -> Tensor:
         return self.total_count * self.log_failure - self.total_count.clamp(min=TINY).lgamma()
+
+    def saddle_point(self, x: Tensor) -> Tensor:
+        failures = self.total_count.clamp(min=1)
+        any_order = log_binomial(x, failures, self.log_success.exp(), self.log_failure.exp())
+        return any_order - (x / failures).log1p()
 
     def support(self) -> tuple[Edge, Edge]:
         possible = (self.log_success != IMPOSSIBLE) & (self.total_count > 0)
@@ -137,7 +155,7 @@ class Categorical(Family):
 
     def draw(self, shape: Shape, generator: Generator) -> Tensor:
         *batch, size = self.logits.shape
-        total = self.logits.softmax(-1).cumsum(-1)
+        total = running_sum(self.logits.softmax(-1))
         below = torch.nn.functional.pad(total[..., :-1] / total[..., -1:], (1, 0))
         first = torch.arange(math.prod(batch), device=total.device).view(batch) * size
         query = self.uniform(shape, generator)

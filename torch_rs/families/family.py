@@ -40,6 +40,7 @@ class Family(ABC):
     reparameterized = False  # whether `draw` has the right gradients
     fills_box = True  # whether the support is all of the box that `support` gives
     jumps = False  # whether the density may jump inside its support
+    periodic = False  # whether `between` can change it
     eps = 2.0**-52  # the relative rounding error of `log_kernel`
 
     @abstractmethod
@@ -59,7 +60,7 @@ class Family(ABC):
 
     def spread(self) -> Tensor:
         """A rough width, which steers where cells are first placed."""
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} is not univariate.")
 
     def moments(self) -> tuple[Tensor, Tensor] | None:
         """The mean and the variance, where a closed form spares a quadrature or replaces one."""
@@ -79,6 +80,18 @@ class Family(ABC):
     def inner_edges(self) -> list[Edge]:
         """The places inside the support at which the density may jump."""
         return []
+
+    def has_inner_pole(self) -> bool:
+        """Whether the density is unbounded inside its support."""
+        return False
+
+    def flat(self) -> Flag:
+        """Where this is a constant and no distribution, so that nothing can be drawn from it."""
+        return False
+
+    def between(self, low: Tensor, high: Tensor) -> "Family":
+        """The family to truncate to these bounds: this one, unless it is periodic."""
+        return self
 
     def contains(self, x: Tensor) -> Tensor:
         inside = within(x, *self.support())
@@ -205,6 +218,10 @@ def smaller(first: Edge, second: Edge) -> Edge:
     return second.clamp(max=first) if isinstance(second, Tensor) else min(first, second)
 
 
+def either(first: Flag, second: Flag) -> Flag:
+    return second if first is False else first if second is False else first | second
+
+
 def filled(value: Edge | Flag, like: Tensor) -> Tensor:
     """An edge or a flag as a tensor that broadcasts with `like`."""
     if isinstance(value, Tensor):
@@ -229,3 +246,13 @@ def log_standard_gamma(concentration: Tensor, shape: Shape, generator: Generator
 
 def log_beta(first: Tensor, second: Tensor) -> Tensor:
     return first.lgamma() + second.lgamma() - (first + second).lgamma()
+
+
+def log_sum(terms: Tensor, dim: int) -> Tensor:
+    """`logsumexp`, whose own gradient is NaN where all terms are -inf."""
+    none = (terms == -math.inf).all(dim)
+    return terms.masked_fill(none.unsqueeze(dim), 0).logsumexp(dim).masked_fill(none, -math.inf)
+
+
+def log_add(first: Tensor, second: Tensor) -> Tensor:
+    return log_sum(torch.stack(torch.broadcast_tensors(first, second)), 0)

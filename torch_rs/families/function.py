@@ -1,5 +1,6 @@
 """Users' functions and distributions, called for a part of their batch."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,6 +11,7 @@ from torch.overrides import TorchFunctionMode
 from torch_rs.engine.device import WORK, chunk_size, require_float64, spans
 from torch_rs.engine.limits import poll
 from torch_rs.engine.segments import expand_counts
+from torch_rs.families.validation import Unvalidated
 
 _CHEAP = 64  # numbers that a function may compute for each point at a cost of 1
 
@@ -59,8 +61,31 @@ class BatchedFunction:
             self.cost = max(1.0, (twice.numbers - once.numbers) / max(self.size, 1) / _CHEAP)
             self.compact = self.size <= 1 or self._takes_parts(values)
 
+    @property
+    def shaped_point(self) -> Tensor:
+        return self.point.reshape(self.batch_shape + self.event_shape)
+
+    def point_of(self, elements: Tensor | None) -> Tensor:
+        return self.point if elements is None or self.size == 1 else self.point[elements]
+
     def __call__(self, x: Tensor, elements: Tensor | None, filler: Tensor | None = None) -> Tensor:
-        """Values `(count, m)` at x `(count, m, *event)`, for flat `elements`; None means all."""
+        """Values `(count, m)` at x `(count, m, *event)`, for flat `elements`; None means all.
+
+        Far out, a scale may underflow and torch's validation object. Such a point gets the NaN or
+        -inf that it has without validation. An objection to any other point stands.
+        """
+        try:
+            return self._in_chunks(x, elements, filler)
+        except ValueError:
+            with Unvalidated(), torch.no_grad():
+                values = self._in_chunks(x, elements, filler)
+            lost = ~(values > -math.inf)
+            if not lost.any():
+                raise
+        safe = torch.where(lost[(..., *[None] * len(self.event_shape))], self.point_of(elements), x)
+        return torch.where(lost, values, self._in_chunks(safe, elements, filler))
+
+    def _in_chunks(self, x: Tensor, elements: Tensor | None, filler: Tensor | None) -> Tensor:
         count, width = x.shape[:2]
         limit = int(chunk_size(self.device) / self.cost)
         if self.cost == 1 or count * (width if self.compact else self.size) <= limit:

@@ -1,19 +1,24 @@
-"""From a torch or Pyro distribution to its family. A new family is one entry in `_LIFTS`."""
+"""From a torch or Pyro distribution to its family. A new family is one entry in `LIFTS`."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
+import pyro.distributions as pd
 import torch
 import torch.distributions as td
+from pyro.distributions.torch_distribution import ExpandedDistribution
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from torch_rs.engine.device import WORK
 from torch_rs.errors import require
 from torch_rs.families import composite, continuous, discrete, multivariate, symmetric, tailed
+from torch_rs.families.constraints import box_of
 from torch_rs.families.family import Family, safe_log
+from torch_rs.families.images import steps_of
+from torch_rs.families.lineage import Ancestors
+from torch_rs.families.modified import Flat, Masked
 from torch_rs.families.reader import Reader, unexpanded
 
 Lift = Callable[[Any, Reader], Family | None]
@@ -22,18 +27,13 @@ _POSITIVE, _NON_NEGATIVE = "positive and finite", "non-negative and finite"
 
 def lift(distribution: Any, read: Reader) -> Family | None:
     """The family of `distribution`, or None if we do not know it."""
-    method = _method_for(type(distribution))  # type: ignore[arg-type]
-    return None if method is None else method(distribution, read)
-
-
-@functools.cache
-def _method_for(kind: type) -> Lift | None:
-    for ancestor in kind.__mro__:
-        if ancestor in _LIFTS:
-            return _LIFTS[ancestor]
-        if "log_prob" in vars(ancestor) and ancestor.__module__ != "pyro.distributions.torch":
-            return None  # a subclass with a density of its own
-    return None
+    lineage = lineage_of(distribution)
+    if not (lineage.same_draws if read.draws_only else lineage.same_density):
+        return None
+    if lineage.computes_parameters:
+        read.snapshot.complete = False
+    assert lineage.ancestor is not None
+    return LIFTS[lineage.ancestor](distribution, read)
 
 
 def _fields(family: Callable[..., Family], **rules: str) -> Lift:
@@ -54,7 +54,7 @@ def _log_normal(d: Any, read: Reader) -> Family:
     return symmetric.LogNormal(normal)
 
 
-def _given(d: Any, *names: str) -> str:
+def given(d: Any, *names: str) -> str:
     """Which of alternative parameters the user gave. Torch caches the others, with a loss."""
     held = [name for name in vars(d) if name in names]
     return next((name for name in held if vars(d)[name] is vars(d).get("_param")), held[0])
@@ -62,7 +62,7 @@ def _given(d: Any, *names: str) -> str:
 
 def _log_odds(d: Any, read: Reader) -> tuple[Tensor, Tensor]:
     """log p and log(1 - p)."""
-    if _given(d, "probs", "logits") == "logits":
+    if given(d, "probs", "logits") == "logits":
         logits = read(d.logits, "logits", "a number")
         pair = logsigmoid(logits), logsigmoid(-logits)
         return tuple(p.nan_to_num(neginf=discrete.IMPOSSIBLE) for p in pair)  # type: ignore[return-value]
@@ -97,7 +97,7 @@ def _geometric(d: Any, read: Reader) -> Family:
 
 
 def _log_weights(d: Any, read: Reader) -> Tensor:
-    if _given(d, "probs", "logits") == "logits":
+    if given(d, "probs", "logits") == "logits":
         return read(d.logits, "logits", "a number", event_dim=1)
     probs = read(d.probs, "probs", "between 0 and 1", event_dim=1)
     return safe_log(probs).masked_fill(probs == 0, -math.inf)
@@ -120,7 +120,7 @@ def _number_or_tensor(
 
 def _multivariate_normal(d: Any, read: Reader) -> Family:
     loc = read(unexpanded(d.loc, 1), "loc", event_dim=1)
-    name = _given(d, "scale_tril", "covariance_matrix", "precision_matrix")
+    name = given(d, "scale_tril", "covariance_matrix", "precision_matrix")
     matrix = read(unexpanded(getattr(d, name), 2), name, event_dim=2)
     if name == "scale_tril":
         return multivariate.MultivariateNormal.from_root(loc, matrix.tril())
@@ -146,14 +146,14 @@ def _independent(d: Any, read: Reader) -> Family | None:
 def _mixture(d: Any, read: Reader) -> Family | None:
     with read.nested(d.component_distribution.batch_shape[-1:]):
         parts = lift(d.component_distribution, read)
-    if parts is None:
+    if parts is None or parts.flat() is not False:
         return None
     log_weights = _log_weights(d.mixture_distribution, read).log_softmax(-1)
     return composite.Mixture(parts, log_weights, log_weights + parts.log_constant())
 
 
 def _transformed(d: Any, read: Reader) -> Family | None:
-    steps = [part for t in d.transforms for part in getattr(t, "parts", [t])]
+    steps = list(steps_of(d.transforms))
     if not all(type(step) is td.AffineTransform for step in steps):
         return None
     family = lift(d.base_dist, read)
@@ -166,15 +166,38 @@ def _transformed(d: Any, read: Reader) -> Family | None:
             ok = (scale != 0).transpose(0, 2).flatten(1).all(1)
             require(ok, "has an AffineTransform with scale = 0", "It must be invertible.")
         if family.discrete and not ((scale.abs() == 1) & (loc == loc.floor())).all():
-            raise ValueError(
-                "an affine image of a discrete distribution must stay on the integers: "
-                "use an integer loc and a scale of 1 or -1, or transform the draws."
-            )
+            return None  # it leaves the integers
+        if not family.fills_box:
+            return None  # its constraint changes
         family = composite.Affine(family, loc, scale)
     return family
 
 
-_LIFTS: dict[type, Lift] = {
+def _masked(d: Any, read: Reader) -> Family | None:
+    mask = torch.as_tensor(d._mask)
+    if isinstance(d._mask, Tensor):
+        read.snapshot.add(mask)
+    if read.draws_only or mask.all():
+        return lift(d.base_dist, read)
+    kept, outer = read.arrange(read.place(mask), 0, torch.bool), read.ignored
+    read.ignored = ~kept
+    base = lift(d.base_dist, read)
+    read.ignored = outer
+    return None if base is None else Masked(base, kept)
+
+
+def _improper(d: Any, read: Reader) -> Family | None:
+    edges = box_of(d.support)
+    if edges is None:
+        return None
+    with read.nested(d.event_shape):
+        low, high = (_number_or_tensor(edge, "support", read, "a number") for edge in edges)
+    low, high = torch.broadcast_tensors(low, high)
+    flat = Flat(low, high, d.support.is_discrete)
+    return composite.Independent(flat, tuple(d.event_shape)) if d.event_shape else flat
+
+
+LIFTS: dict[type, Lift] = {
     td.Bernoulli: _bernoulli,
     td.Beta: _fields(continuous.Beta, concentration1=_POSITIVE, concentration0=_POSITIVE),
     td.Binomial: _counted(discrete.Binomial),
@@ -212,4 +235,11 @@ _LIFTS: dict[type, Lift] = {
     td.Uniform: _fields(tailed.Uniform, low="finite", high="finite"),
     td.VonMises: _fields(continuous.VonMises, loc="finite", concentration=_POSITIVE),
     td.Weibull: _fields(tailed.Weibull, scale=_POSITIVE, concentration=_POSITIVE),
+    ExpandedDistribution: lambda d, read: lift(d.base_dist, read),
+    pd.AffineBeta: _transformed,
+    pd.AVFMultivariateNormal: _multivariate_normal,
+    pd.ImproperUniform: _improper,
+    pd.MaskedDistribution: _masked,
+    pd.OMTMultivariateNormal: _multivariate_normal,
 }
+lineage_of = Ancestors(LIFTS)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_rs.engine.random import Generator
 from torch_rs.families.family import (
+    TINY,
     Edge,
     Family,
     Shape,
@@ -15,6 +16,7 @@ from torch_rs.families.family import (
     safe_log,
     standard_normal,
 )
+from torch_rs.families.saddle_point import Concentrated, log_poisson
 
 
 def apply_matrix(matrix: Tensor, vectors: Tensor) -> Tensor:
@@ -67,18 +69,26 @@ def _invert(lower: Tensor) -> Tensor:
 
 
 @dataclass
-class Dirichlet(Family):
+class Dirichlet(Concentrated):
     concentration: Tensor
 
     event_dim = 1
     fills_box = False
     reparameterized = True
 
-    def log_kernel(self, x: Tensor) -> Tensor:
+    def plain_kernel(self, x: Tensor) -> Tensor:
         return ((self.concentration - 1) * safe_log(x)).sum(-1)
 
-    def log_constant(self) -> Tensor:
+    def plain_constant(self) -> Tensor:
         return self.concentration.sum(-1).lgamma() - self.concentration.lgamma().sum(-1)
+
+    def size(self) -> Tensor:
+        return self.concentration.sum(-1)
+
+    def saddle_point(self, x: Tensor) -> Tensor:
+        shapes, total, x = self.concentration, self.size(), x.clamp(min=TINY)
+        each = log_poisson(shapes, total[..., None] * x) + shapes.log() - x.log()
+        return each.sum(-1) - log_poisson(total, total) - total.log()
 
     def support(self) -> tuple[Edge, Edge]:
         return 0.0, 1.0

@@ -1,5 +1,7 @@
 """A density that we can only call: an unknown distribution, or a user's function."""
 
+import contextlib
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,10 +13,13 @@ from torch import Tensor
 
 from torch_rs.engine.device import WORK
 from torch_rs.engine.random import Generator, drawing_from, fixed_generator
-from torch_rs.families.constraints import edges_of, round_inward, satisfies, support_of
+from torch_rs.families.audit import audit, cdf_agrees
+from torch_rs.families.constraints import round_inward
 from torch_rs.families.family import Edge, Flag, Shape, filled, within
 from torch_rs.families.function import BatchedFunction, layers
 from torch_rs.families.invertible import Invertible
+from torch_rs.families.law import Law
+from torch_rs.families.wrappers import law_of
 
 _FAR = 50.0  # spreads from the centre, past which a NaN is read as overflow of a vanishing density
 
@@ -33,6 +38,8 @@ class Source:
     filler: Tensor  # (size, *event), a point of the support for each element
     cdf: BatchedFunction | None = None
     icdf: BatchedFunction | None = None
+    audit: Callable[[], object] = bool  # raises unless `sample` may stand for the density
+    jumps: tuple[Edge, ...] = ()
 
     @cached_property
     def pilot(self) -> Tensor:
@@ -42,38 +49,42 @@ class Source:
         return draws.to(WORK).T.sort(-1).values
 
 
-def probe(distribution: Any, point: Tensor, draws_only: bool) -> Source:
+def probe(distribution: Any, law: Law, point: Tensor, draws_only: bool) -> Source:
     """Find out how an unknown distribution can be called, from one of its draws."""
-    event_shape, support = distribution.event_shape, support_of(distribution)
-    event_dim = len(event_shape)
-    name = f"{type(distribution).__name__}.log_prob"
+    event_shape = distribution.event_shape
+    event_dim, name = len(event_shape), type(distribution).__name__
+    audited = functools.cache(lambda: draws_only or audit(law_of(distribution, point)))
 
     def nothing(x: Tensor) -> Tensor:
         return x.new_zeros(x.shape[: x.dim() - event_dim])
 
-    def guarded(x: Tensor, safe: Tensor) -> Tensor:
-        inside = satisfies(distribution.support, x, event_dim)
-        values = distribution.log_prob(torch.where(inside[(..., *[None] * event_dim)], x, safe))
-        return torch.where(inside, values, -math.inf)
-
     def sample(count: int, generator: Generator) -> Tensor:
         return sample_from(distribution, (count,), generator).reshape(count, -1, *event_shape)
 
-    def method(name: str, at: Tensor) -> BatchedFunction | None:
-        try:
-            return BatchedFunction(getattr(distribution, name), (), at, 0, name)
-        except (NotImplementedError, AttributeError):
-            return None
+    def current(method: str, at: Tensor) -> BatchedFunction:
+        def function(x: Tensor) -> Tensor:
+            return getattr(law_of(distribution, point), method)(x)
+
+        return BatchedFunction(function, (), at, event_dim, f"{name}.{method}")
 
     if draws_only:
         function = BatchedFunction(nothing, (), point, event_dim, name)
-    elif support is not None and (event_dim or edges_of(support) is None):
-        function = BatchedFunction(guarded, (point,), point, event_dim, name)
-    else:  # `Opaque` keeps the points between the edges
-        function = BatchedFunction(distribution.log_prob, (), point, event_dim, name)
-    source = Source(function, sample, function.point)
-    if not (event_dim or draws_only) and point.is_floating_point():
-        source.cdf, source.icdf = method("cdf", point), method("icdf", torch.full_like(point, 0.5))
+        return Source(function, sample, function.point)
+    law.require_density()
+    try:
+        function = current("log_prob", point)
+    except (NotImplementedError, KeyError) as error:  # the second from a flow without an inverse
+        raise NotImplementedError(
+            f"{name} has no log_prob that takes any point. Constrained draws from it without one."
+        ) from error
+    source = Source(function, sample, function.point, audit=audited)
+    if law.wholly_flat is True:
+        source.sample = lambda count, _: source.filler.expand(count, *source.filler.shape)
+    with contextlib.suppress(NotImplementedError):
+        if law.cdf is not None and point.is_floating_point() and cdf_agrees(law):
+            source.cdf = current("clamped_cdf", point)
+            if law.icdf is not None:
+                source.icdf = current("icdf", torch.full_like(point, 0.5))
     return source
 
 
@@ -86,6 +97,8 @@ class Opaque(Invertible):
     discrete: bool = False
     given_mode: Tensor | None = None
     given_peak: Tensor | None = None
+    partly_flat: Flag = False
+    wholly_flat: Flag = False
 
     explicit = reparameterized = fills_box = False
 
@@ -93,7 +106,7 @@ class Opaque(Invertible):
         function = self.source.log_density
         self.event_dim = len(function.event_shape)
         self.proven = self.given_mode is not None
-        self.compact = function.size == 1
+        self.compact, self.jumps = function.size == 1, bool(self.source.jumps)
         self.invertible = self.source.cdf is not None and not self.discrete
         self.eps = torch.finfo(function.dtype if function.dtype.is_floating_point else WORK).eps
         self.tail_floor = self.eps**0.4  # a cdf's error is absolute
@@ -137,8 +150,14 @@ class Opaque(Invertible):
 
     def contains(self, x: Tensor) -> Tensor:
         if self.event_dim:
-            return within(x, -math.inf, math.inf).flatten(-self.event_dim).all(-1)
+            return within(x, self.low, self.high).flatten(-self.event_dim).all(-1)
         return super().contains(x)
+
+    def inner_edges(self) -> list[Edge]:
+        return list(self.source.jumps)
+
+    def flat(self) -> Flag:
+        return self.partly_flat
 
     def singular(self) -> tuple[Flag, Flag]:
         return not self.proven, not self.proven
@@ -169,9 +188,10 @@ class Opaque(Invertible):
             return self.given_peak
         if self.given_mode is not None:
             return self.log_kernel(self.given_mode)
-        return self.log_constant() + math.inf
+        return (self.log_constant() + math.inf).masked_fill(filled(self.wholly_flat, self.index), 0)
 
     def draw(self, shape: Shape, generator: Generator) -> Tensor:
+        self.source.audit()
         _, count, width = shape
         event = self.source.log_density.event_shape
         if self.compact:
@@ -189,6 +209,7 @@ class Opaque(Invertible):
         return self._call(self.source.cdf, self._interior(x), self.source.filler)
 
     def inverse_tail(self, mass: Tensor, side: Edge) -> Tensor:
+        self.source.audit()
         if self.source.icdf is not None:
             return self._call(self.source.icdf, mass)
         # Bisect on the bits of a float, which are in the order of its size.

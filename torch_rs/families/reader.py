@@ -9,11 +9,12 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from torch_rs.engine.device import WORK, require_float64
-from torch_rs.errors import require
+from torch_rs.errors import OutOfRange, require
 from torch_rs.families.family import LARGEST
 
 # A step expands to a batch shape and, unless its dimension is None, multiplies along that one.
-Step = tuple[torch.Size, int | None]
+# A tensor in place of the dimension selects those elements of the flattened batch.
+Step = tuple[torch.Size, int | Tensor | None]
 
 _RANGES = {
     "finite": (-LARGEST, LARGEST),
@@ -31,24 +32,33 @@ class Relocate(Exception):
         self.device = device
 
 
+def identical(first: Tensor, second: Tensor) -> bool:
+    same_kind = (first.dtype, first.device) == (second.dtype, second.device)
+    return same_kind and torch.equal(first, second)
+
+
 class Snapshot:
     """The values that some tensors had. Version counters would miss writes through `.data`."""
 
     def __init__(self) -> None:
-        self._entries: list[tuple[Tensor, Tensor | float]] = []
+        self._entries: list[tuple[Tensor, Tensor | float, torch.dtype]] = []
         self.complete = True  # false when something else than these tensors matters too
 
     def add(self, tensor: Tensor, value: float | None = None) -> None:
-        self._entries.append((tensor, tensor.detach().clone() if value is None else value))
+        self._entries.append(
+            (tensor, tensor.detach().clone() if value is None else value, tensor.dtype)
+        )
 
     def is_current(self) -> bool:
         return self.complete and all(
-            torch.equal(tensor, old) if isinstance(old, Tensor) else tensor.item() == old
-            for tensor, old in self._entries
+            identical(tensor, old)
+            if isinstance(old, Tensor)
+            else (tensor.item(), tensor.dtype) == (old, dtype)
+            for tensor, old, dtype in self._entries
         )
 
     def needs_grad(self) -> bool:
-        return not self.complete or any(tensor.requires_grad for tensor, _ in self._entries)
+        return not self.complete or any(tensor.requires_grad for tensor, *_ in self._entries)
 
 
 class Reader:
@@ -64,6 +74,9 @@ class Reader:
         self.steps: tuple[Step, ...] = ()  # of the factor that is being read
         self.owner = ""  # its name, for errors
         self.inner = torch.Size()  # batch dimensions of a nested distribution that are not ours
+        self.ignored: Tensor | None = None  # where a mask lets a parameter be NaN
+        self.draws_only = False  # whether the factor's own draws are wanted, and not its density
+        self.saw_integers = False
 
     @contextmanager
     def nested(self, dims: torch.Size) -> Iterator[None]:
@@ -86,7 +99,12 @@ class Reader:
             raise NotImplementedError("samplers have no forward-mode derivatives. Use backward.")
         if typed and tensor.is_floating_point():
             self.note_dtype(tensor.dtype)
+        elif typed:
+            self.saw_integers = True
         arranged = self.arrange(self.place(tensor), event_dim, WORK)
+        if self.ignored is not None:
+            ignored = self.ignored[(..., *[None] * (arranged.dim() - self.ignored.dim()))]
+            arranged = torch.where(ignored & arranged.isnan(), 1.0, arranged)
         if self.check and arranged.numel():
             self._check(tensor, arranged, name, rule)
         return arranged
@@ -129,7 +147,9 @@ class Reader:
         for shape, dim in (*self.steps, (self.batch_shape, None)):
             missing = len(shape) + len(rest) + 1 - tensor.dim()
             tensor = tensor[(slice(None), *[None] * missing)]
-            if dim is not None:
+            if isinstance(dim, Tensor):
+                tensor = tensor.expand(-1, *shape, *rest).reshape(len(tensor), -1, *rest)[:, dim]
+            elif dim is not None:
                 sizes = [shape[dim] if d == dim + 1 else -1 for d in range(tensor.dim())]
                 tensor = tensor.expand(sizes).movedim(dim + 1, 1).flatten(0, 1)
         factors = len(tensor)
@@ -151,7 +171,8 @@ class Reader:
             ok = (arranged >= low) & (arranged <= high)
             value = float(arranged[~ok][0])
             cause = f"has {name} = {'NaN' if math.isnan(value) else value} in {self.owner}"
-            require(ok.transpose(0, 2).flatten(1).all(1), cause, f"It must be {rule}.")
+            kind = OutOfRange if value in (-math.inf, 0, math.inf) else ValueError
+            require(ok.transpose(0, 2).flatten(1).all(1), cause, f"It must be {rule}.", kind)
 
 
 def unexpanded(tensor: Tensor, keep: int) -> Tensor:

@@ -12,6 +12,7 @@ from torch_rs.families.continuous import Beta, Gamma, InverseGamma
 from torch_rs.families.discrete import Categorical
 from torch_rs.families.family import Family
 from torch_rs.families.multivariate import Dirichlet, MultivariateNormal, apply_matrix
+from torch_rs.families.saddle_point import Concentrated
 from torch_rs.families.symmetric import Normal
 from torch_rs.families.tailed import Exponential
 from torch_rs.families.target import Target
@@ -39,7 +40,7 @@ def stack(terms: list[Family]) -> list[Family]:
 
 def _signature(value: object) -> Hashable:
     if isinstance(value, Family):
-        return type(value), *map(_signature, vars(value).values())
+        return type(value), *(_signature(v) for name, v in vars(value).items() if name != "large")
     return value.shape[3:] if isinstance(value, Tensor) else value
 
 
@@ -55,7 +56,17 @@ def _join(terms: list[Family]) -> Family:
             column = tuple(t.expand(*t.shape[:2], size, *t.shape[3:]) for t in column)
         return torch.cat(column)
 
-    return terms[0].map(joined)
+    return _resized(terms[0].map(joined))
+
+
+def _resized(family: Family) -> Family:
+    """Let a joined family, and those inside it, see whether any factor is large."""
+    for part in vars(family).values():
+        if isinstance(part, Family):
+            _resized(part)
+    if isinstance(family, Concentrated):
+        family.__post_init__()
+    return family
 
 
 def reduce(target: Target) -> Reduction:
@@ -153,7 +164,7 @@ def _suits_table(target: Target) -> bool:
     if not target.discrete or target.event_shape or not target.size:
         return False
     if any(isinstance(term, Categorical) for term in target.terms):
-        return True
+        return True  # whose support is 0, 1, ...
     low, high = target.edges()
     return bool(((low >= 0) & (high < _SMALL_SUPPORT)).all())
 
@@ -169,10 +180,11 @@ def _tabulate(target: Target) -> Reduction:
 
 def is_separable(target: Target) -> bool:
     """Whether the target is univariate, or has independent coordinates."""
-    return all(
-        not (term.base if isinstance(term, Independent) else term).event_dim
-        for term in target.terms
-    )
+    return all(not _coordinate(term).event_dim for term in target.terms)
+
+
+def _coordinate(term: Family) -> Family:
+    return _coordinate(term.base) if isinstance(term, Independent) else term
 
 
 def by_coordinate(target: Target) -> Target:
@@ -185,7 +197,7 @@ def by_coordinate(target: Target) -> Target:
         rest = tensor.shape[3 + len(event) :]
         return tensor.expand(-1, 1, target.size, *event, *rest).reshape(len(tensor), 1, size, *rest)
 
-    terms = [term.base for term in target.terms if isinstance(term, Independent)]
+    terms = [_coordinate(term) for term in target.terms]
     positions = torch.arange(size, device=target.device) // event.numel()
     changed = replace(target, terms=terms, size=size, event_shape=torch.Size(), positions=positions)
     return changed.map(flat)

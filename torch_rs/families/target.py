@@ -13,7 +13,7 @@ from torch.distributions.constraints import Constraint
 from torch_rs.engine.device import chunk_size, spans
 from torch_rs.engine.limits import poll
 from torch_rs.engine.random import Generator
-from torch_rs.errors import Fault
+from torch_rs.errors import fault
 from torch_rs.families.constraints import round_inward
 from torch_rs.families.family import Edge, Family, filled, take, within
 
@@ -34,7 +34,7 @@ class Target:
     window: tuple[Edge, Edge] | None = None  # the part of the support that truncation sets
     positions: Tensor | None = None  # of a sub-batch in the whole batch
     real: torch.dtype | None = None  # of the parameters, where the draws are integers
-    constraint: Constraint | None = None  # the support, where it is less than the box
+    constraints: tuple[Constraint, ...] = ()  # on vectors that do not fill the box
 
     @property
     def discrete(self) -> bool:
@@ -52,6 +52,10 @@ class Target:
     @property
     def compact(self) -> bool:
         return all(term.compact for term in self.terms)
+
+    @property
+    def has_flat_factors(self) -> bool:
+        return any(term.flat() is not False for term in self.terms)
 
     @property
     def eps(self) -> float:
@@ -142,7 +146,7 @@ class Target:
         """Raise for the elements at which `ok`, `(size,)`, is false."""
         if not ok.all():
             bad = (~ok).expand(self.size).nonzero()[:, 0]
-            raise Fault(kind, cause, remedy, bad if self.positions is None else self.positions[bad])
+            raise fault(kind, cause, remedy, bad if self.positions is None else self.positions[bad])
 
     def _groups(self, x: Tensor) -> Iterator[Family]:
         """The terms, cut into as many factors at a time as suit one chunk."""

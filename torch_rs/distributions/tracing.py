@@ -1,0 +1,138 @@
+"""Calls under `torch.jit.trace`.
+
+A trace keeps the branches and the loop counts of its first call, and ours depend on the parameters.
+So a call enters the trace as one Python operation, which builds the sampler afresh from the
+tensors of each later call. That needs a list of all tensors that matter, and we refuse a sampler
+that holds a function, which could close over any.
+"""
+
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import fields, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Transform, constraints
+
+from torch_rs.chains.chain import Chain
+from torch_rs.distributions.factor import Factor, describe
+from torch_rs.families.images import is_known
+from torch_rs.families.wrappers import is_unchanged
+
+_REMEDY = "Use jit_compile=False, or an ELBO without Jit in its name."
+_PLAIN = (int, float, str, type(None), torch.dtype, torch.device, torch.Generator)
+
+
+def refusal(what: str) -> RuntimeError:
+    return RuntimeError(f"{what} cannot be traced: a trace would keep its first result. {_REMEDY}")
+
+
+@contextmanager
+def untraced() -> Iterator[None]:
+    state = torch._C._get_tracing_state()
+    torch._C._set_tracing_state(None)  # type: ignore[attr-defined]
+    try:
+        yield
+    finally:
+        torch._C._set_tracing_state(state)  # type: ignore[attr-defined]
+
+
+def traced(method: Callable[..., Any], sampler: Any, args: Any, kwargs: Any) -> Any:
+    """`method(sampler, *args, **kwargs)`, for a trace that is right for all later parameters."""
+    held: dict[int, Tensor] = {}
+
+    def noted(tensor: Tensor) -> Tensor:
+        return held.setdefault(id(tensor), tensor)
+
+    with untraced():
+        if not hasattr(sampler, "_recipe"):  # it is being built
+            args, kwargs = _rebuilt((args, kwargs), noted)
+            return method(sampler, *args, **kwargs)
+        _rebuilt(sampler, noted)
+        shapes = [tensor.shape for tensor in held.values()]
+        _rebuilt((args, kwargs), noted)
+
+    def call(tensors: list[Tensor]) -> Tensor:
+        if any(tensor.shape != shape for tensor, shape in zip(tensors, shapes, strict=False)):
+            raise refusal("a change of the parameters' shapes")
+        now = dict(zip(held, tensors, strict=True))
+        own, given, named = _rebuilt((sampler, args, kwargs), lambda tensor: now[id(tensor)])
+        result = method(own, *given, **named)
+        if not isinstance(result, Tensor):
+            raise refusal(f"a {type(result).__name__}")
+        return result
+
+    return _Afresh.apply(call, *held.values())
+
+
+class _Afresh(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, call: Callable[[list[Tensor]], Tensor], *tensors: Tensor) -> Tensor:
+        with untraced():
+            ctx.inputs = [
+                tensor.detach().requires_grad_(tensor.requires_grad) for tensor in tensors
+            ]
+            with torch.set_grad_enabled(any(ctx.needs_input_grad)):
+                ctx.result = call(ctx.inputs)
+            return ctx.result.detach().clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled():
+            raise refusal("a second derivative")
+        wanted = [tensor for tensor in ctx.inputs if tensor.requires_grad]
+        if not ctx.result.requires_grad:
+            return (None,) * (1 + len(ctx.inputs))
+        with untraced():
+            found = iter(
+                torch.autograd.grad(
+                    ctx.result, wanted, gradient, retain_graph=True, allow_unused=True
+                )
+            )
+        return None, *(next(found) if tensor.requires_grad else None for tensor in ctx.inputs)
+
+
+def _rebuilt(whole: Any, change: Callable[[Tensor], Tensor]) -> Any:
+    """A copy with `change` applied to the tensors, and with plain integers for traced sizes."""
+
+    def copy(value: Any) -> Any:
+        if isinstance(value, Tensor):
+            return change(value)
+        if isinstance(value, _PLAIN) or hasattr(value, "__array__"):
+            return value
+        if isinstance(value, torch.Size):
+            return torch.Size(map(int, value))
+        if isinstance(value, weakref.ref):  # a transform's link to its inverse
+            return None
+        if isinstance(value, dict):
+            return {name: copy(part) for name, part in value.items()}
+        if isinstance(value, list | tuple | Iterator):
+            return (tuple if isinstance(value, tuple) else list)(map(copy, value))
+        if isinstance(value, Factor):
+            return replace(value, **{f.name: copy(getattr(value, f.name)) for f in fields(value)})
+        if not _holds_all_its_tensors(value):
+            raise refusal(f"a sampler that holds {describe(value)}")
+        if isinstance(value, Chain):
+            recipe: Any = value.__reduce__()
+            return recipe[0](*copy(recipe[1]))
+        if isinstance(value, constraints.Constraint) and not vars(value):
+            return value
+        twin = object.__new__(type(value))
+        if hasattr(value, "_recipe"):
+            twin.__setstate__(copy(value.__getstate__()))
+        else:
+            vars(twin).update(copy(vars(value)))
+        return twin
+
+    return copy(whole)
+
+
+def _holds_all_its_tensors(value: Any) -> bool:
+    if isinstance(value, Transform):
+        return is_known(value) and not isinstance(value, torch.nn.Module)
+    known = type(value).__module__.startswith(("torch.", "pyro.", "torch_rs."))
+    if isinstance(value, Distribution):
+        return known or is_unchanged(value)
+    return known and isinstance(value, constraints.Constraint | Chain)

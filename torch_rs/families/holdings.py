@@ -1,0 +1,83 @@
+"""The tensors that users' objects hold."""
+
+import functools
+import types
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Transform, constraints
+
+_COMPOSITE = (Distribution, Transform, constraints.Constraint)
+
+
+def parts_of(value: Any) -> Any:
+    """What an object is made of. Those of our own say so through `_recipe`."""
+    if isinstance(value, list | tuple):
+        return value
+    if isinstance(value, dict):
+        return value.values()
+    if hasattr(value, "_recipe"):
+        return value._recipe
+    if isinstance(value, torch.nn.Module):
+        return (*value.parameters(), *value.buffers())
+    if isinstance(value, _COMPOSITE):
+        return [part for name, part in vars(value).items() if name != "_cached_x_y"]
+    if isinstance(value, functools.partial):
+        return value.func, value.args, value.keywords
+    return (value.__self__,) if isinstance(value, types.MethodType) else ()
+
+
+def _walk(value: Any) -> Iterator[Any]:
+    pending, seen = [value], set()
+    while pending:
+        value = pending.pop()
+        if value is None or type(value) in (torch.Size, str, bool, int, float) or id(value) in seen:
+            continue
+        seen.add(id(value))
+        yield value
+        if not isinstance(value, Tensor | type):
+            pending += parts_of(value)
+
+
+def held_tensors(value: Any) -> list[Tensor]:
+    return [part for part in _walk(value) if isinstance(part, Tensor)]
+
+
+def warn_of_casts(distribution: Any) -> None:
+    """torch gives Python numbers the dtype of the tensor beside them, even an integer one."""
+    for part in _walk(distribution):
+        if not isinstance(part, Distribution) or hasattr(part, "_recipe"):
+            continue
+        integers = {
+            name: value
+            for name, value in _parameters(part)
+            if isinstance(value, Tensor) and value.numel() and not value.is_floating_point()
+        }
+        numbers = [name for name, value in integers.items() if value.min() == value.max()]
+        if len(integers) > 1 and numbers:
+            data = next((name for name in integers if name not in numbers), numbers[0])
+            cast = next(name for name in reversed(numbers) if name != data)
+            warnings.warn(
+                f"{data} of {type(part).__name__} is an integer tensor, so torch has cut any "
+                f"Python number beside it to an integer: {cast} is {int(integers[cast].min())}. "
+                "Call .float() on the tensor first.",
+                stacklevel=2,
+            )
+            return
+
+
+def _parameters(distribution: Distribution) -> Iterator[tuple[str, Any]]:
+    """Without those that torch would compute and cache if they were asked for."""
+    try:
+        names = list(distribution.arg_constraints)
+    except NotImplementedError:
+        return
+    for name in names:
+        lazy = isinstance(
+            getattr(type(distribution), name, None), torch.distributions.utils.lazy_property
+        )
+        if name in vars(distribution) or not lazy:
+            yield name, getattr(distribution, name, None)
