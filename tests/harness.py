@@ -6,6 +6,7 @@ from scipy import stats
 
 FALSE_ALARM = 1e-4
 DRAWS = 100_000  # enough to see a 2% error in location or scale
+SHARES = 500_000  # enough to see a 2% error in a probability of a quarter
 
 
 def array(values):
@@ -48,11 +49,15 @@ def assert_counts(draws, probs, alarm=FALSE_ALARM):
         assert stats.chisquare(observed, expected).pvalue > alarm
 
 
-def assert_mean(values, expected):
-    """The mean along dimension 0, within its own standard error."""
+def assert_mean(values, expected, sees=None):
+    """The mean along dimension 0, within its own standard error.
+
+    The values must be so many that a relative error of `sees` would fail 19 times in 20.
+    """
     values = array(values)
     error = values.std(0, ddof=1) / np.sqrt(len(values))
     limit = stats.t.isf(FALSE_ALARM / 2 / error.size, len(values) - 1) * error + 1e-6
+    assert sees is None or (limit + 1.65 * error < sees * np.abs(array(expected))).all(), error
     assert (np.abs(values.mean(0) - array(expected)) <= limit).all(), (values.mean(0), error)
 
 

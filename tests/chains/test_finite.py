@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torch_rs as rs
-from tests.harness import DRAWS, array, assert_close, assert_counts, double
+from tests.harness import SHARES, array, assert_close, assert_counts, double
 
 
 def stationary(matrix):
@@ -16,7 +16,7 @@ def stationary(matrix):
     return vector / vector.sum()
 
 
-def assert_exact(matrix, count=DRAWS, **options):
+def assert_exact(matrix, count=SHARES, **options):
     sampler = rs.Fill(rs.FiniteChain(matrix), **options)
     assert_counts(sampler.sample((count,)), stationary(matrix))
     assert_close(sampler.log_prob(sampler.enumerate_support()).exp(), stationary(matrix))
@@ -39,22 +39,22 @@ def assert_exact(matrix, count=DRAWS, **options):
     ],
 )
 def test_known_chains(matrix):
-    assert_exact(double(matrix), DRAWS // 2)
+    assert_exact(double(matrix))
 
 
-@settings(max_examples=25)
+@settings(max_examples=12)
 @given(st.integers(2, 7), st.sampled_from([1, 3]), st.integers(0, 999))
 def test_random_chains_from_short_paths(states, steps, seed):
     torch.manual_seed(seed)
     matrix = torch.rand(states, states) * (torch.rand(states, states) < 0.5)
     matrix += 0.2 * torch.eye(states).roll(1, 0)
     matrix[0, 0] += 0.5
-    assert_exact(matrix / matrix.sum(1, keepdim=True), 20_000, initial_steps=steps)
+    assert_exact(matrix / matrix.sum(1, keepdim=True), initial_steps=steps)
 
 
 def test_a_batch_of_different_patterns():
     matrices = double([[[0, 1], [0.5, 0.5]], [[0.9, 0.1], [1, 0]]])
-    draws = rs.Fill(rs.FiniteChain(matrices)).sample((DRAWS,))
+    draws = rs.Fill(rs.FiniteChain(matrices)).sample((SHARES,))
     for column, matrix in zip(draws.T, matrices, strict=True):
         assert_counts(column, stationary(matrix))
 

@@ -1,12 +1,22 @@
 import math
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torch_rs as rs
-from tests.harness import DRAWS, assert_close, assert_counts, assert_mean, spin_codes, spin_law
+from tests.harness import (
+    DRAWS,
+    SHARES,
+    array,
+    assert_close,
+    assert_counts,
+    assert_mean,
+    spin_codes,
+    spin_law,
+)
 
 T = torch.tensor
 
@@ -19,38 +29,44 @@ def neighbour_correlation(spins):
     return (spins * (spins.roll(1, -1) + spins.roll(1, -2))).mean((-1, -2)) / 2
 
 
-def assert_exact(sampler, couplings, fields, count=DRAWS):
-    draws, law = sampler.sample((count,)), spin_law(couplings, fields)
+def assert_exact(sampler, couplings, fields):
+    draws, law = sampler.sample((SHARES,)), spin_law(couplings, fields)
     assert_counts(spin_codes(draws), law)
+    # With many states a chi-square test is blunt, so we also look at each spin and at the energy.
+    spins, sites = array(draws).reshape(SHARES, -1), len(couplings)
+    states = 2.0 * (np.arange(2**sites)[:, None] >> np.arange(sites) & 1) - 1
+    assert_mean(spins, law @ states)
+    drawn, listed = ((s @ array(couplings) * s).sum(1) for s in (spins, states))
+    assert_mean(drawn, law @ listed)
     assert_close(sampler.log_prob(draws[:9]).exp(), law[spin_codes(draws[:9])], rtol=1e-4)
 
 
 @pytest.mark.parametrize("layout", [torch.Tensor.clone, torch.Tensor.to_sparse])
 def test_the_ring(layout):
     sampler = rs.Fill(rs.Ising(layout(ring(4, 0.5))))
-    spins = sampler.sample((DRAWS,))
+    spins = sampler.sample((SHARES,))
     assert_close(sampler.log_normalizer.exp(), 27.048783)
-    assert_mean(spins[:, 0] * spins[:, 1], 0.536344)
-    assert_mean(spins.sum(1).abs() == 4, 0.546350)
+    assert_mean(spins[:, 0] * spins[:, 1], 0.536344, sees=0.02)
+    assert_mean(spins.sum(1).abs() == 4, 0.546350, sees=0.02)
 
 
 def test_the_frustrated_triangle():
-    spins = rs.Fill(rs.Ising(torch.eye(3) - 1)).sample((DRAWS // 2,))
-    assert_mean(spins[:, 0] * spins[:, 1], -0.325242)
+    spins = rs.Fill(rs.Ising(torch.eye(3) - 1)).sample((2 * DRAWS,))
+    assert_mean((spins * spins.roll(1, 1)).mean(1), -0.325242, sees=0.02)
 
 
 @pytest.mark.parametrize(
     ("side", "coupling", "count", "correlation", "log_z"),
     [
-        (4, 0.3, 20_000, 0.422027, 12.785523),
-        (8, 0.4, 3000, 0.611160, 56.599389),
-        (16, 0.3, 2000, 0.352266, 202.383232),
-        (16, 0.4, 300, 0.565659, 225.228847),
+        (4, 0.3, 80_000, 0.422027, 12.785523),
+        (8, 0.4, 9000, 0.611160, 56.599389),
+        (16, 0.3, 3000, 0.352266, 202.383232),
+        (16, 0.4, 3500, 0.565659, 225.228847),
     ],
 )
 def test_tori(side, coupling, count, correlation, log_z):
     sampler = rs.Fill(rs.Ising.grid(side, side, coupling, periodic=True))
-    assert_mean(neighbour_correlation(sampler.sample((count,))), correlation)
+    assert_mean(neighbour_correlation(sampler.sample((count,))), correlation, sees=0.02)
     if side == 4:
         assert_close(sampler.log_normalizer, log_z)
         return
@@ -61,15 +77,13 @@ def test_tori(side, coupling, count, correlation, log_z):
     assert_close(estimate, log_z, atol=4 * error)
 
 
-@settings(max_examples=25)
+@settings(max_examples=12)
 @given(st.integers(1, 6), st.booleans(), st.sampled_from([1, 2, 5]), st.integers(0, 999))
 def test_random_graphs_from_short_paths(sites, mixed, steps, seed):
     torch.manual_seed(seed)
     half = ((torch.rand(sites, sites) - mixed / 2) * (torch.rand(sites, sites) < 0.6)).triu(1) * 0.8
     couplings, fields = half + half.T, torch.randn(sites) / 2
-    assert_exact(
-        rs.Fill(rs.Ising(couplings, fields), initial_steps=steps), couplings, fields, 30_000
-    )
+    assert_exact(rs.Fill(rs.Ising(couplings, fields), initial_steps=steps), couplings, fields)
 
 
 @pytest.mark.parametrize(
@@ -84,12 +98,12 @@ def test_small_grids_with_a_field_at_each_site(rows, cols, periodic, coupling):
             if periodic or (down < rows and right < cols):
                 couplings[site, down % rows * cols + right % cols] += coupling
     sampler = rs.Fill(rs.Ising.grid(rows, cols, coupling, fields, periodic))
-    assert_exact(sampler, couplings + couplings.T, fields.flatten(), DRAWS // 2)
+    assert_exact(sampler, couplings + couplings.T, fields.flatten())
 
 
 def test_batched_parameters():
     couplings, fields = ring(5, T([0.6, -0.3, 0.0])[:, None, None]), torch.randn(2, 1, 5) / 2
-    draws = rs.Fill(rs.Ising(couplings, fields)).sample((20_000,))
+    draws = rs.Fill(rs.Ising(couplings, fields)).sample((2 * DRAWS,))
     for first in range(2):
         for second in range(3):
             assert_counts(

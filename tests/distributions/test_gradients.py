@@ -116,10 +116,12 @@ def test_log_prob_passes_gradcheck(name):
 
 @pytest.mark.parametrize("name", zoo.ALL)
 def test_expectations_have_unbiased_gradients_from_few_draws(name):
-    theta = leaf(0.4, 4000)
+    """Each copy of a run of three has the same parameter, and each group its own gradient."""
+    theta, copies = leaf(0.4, 200), 1500
     h = (lambda x: x) if name in zoo.CONTINUOUS else (lambda x: zoo.is_higher(name, x))
-    found = grad(zoo.ALL[name](theta).run(3).expectation(h).sum(), theta)[0]
-    assert_mean(found, zoo.law(0.4).var() if name in zoo.CONTINUOUS else stats.logistic.pdf(0.4))
+    estimates = zoo.ALL[name](theta).expand([copies, 200]).run(3).expectation(h)
+    expected = zoo.law(0.4).var() if name in zoo.CONTINUOUS else stats.logistic.pdf(0.4)
+    assert_mean(grad(estimates.mean(0).sum(), theta)[0], expected, sees=0.02)
 
 
 def flat_product(method, theta):
@@ -210,12 +212,15 @@ def test_ising_expectations_against_enumeration():
         return spin_law(array([[0, values[0]], [values[0], 0]]), values[1:])[3]
 
     values, steps = array([0.0, 0.3, -0.4]), 1e-6 * array(torch.eye(3))
-    parameters = leaf(values.tolist(), 4000)
+    parameters = leaf(values.tolist(), 200)
     chain = rs.Ising(parameters[:, :1, None] * (1 - torch.eye(2)), parameters[:, 1:])
-    estimate = rs.Fill(chain).run(4).expectation(lambda s: (s > 0).all(-1))
+    estimate = (
+        rs.Fill(chain).expand([2500, 200]).run(4).expectation(lambda s: (s > 0).all(-1)).mean(0)
+    )
     assert_mean(
         grad(estimate.sum(), parameters)[0],
         [(exact(values + s) - exact(values - s)) / 2e-6 for s in steps],
+        sees=0.02,
     )
 
 
@@ -256,13 +261,16 @@ def test_independent_coordinates():
 
 
 def test_multivariate_products():
-    mean = leaf([0.0, 0.0], 4000)
+    mean = leaf([0.0, 0.0], 200)
     eye = torch.eye(2, dtype=torch.float64)
     factors = [MultivariateNormal(mean, eye), MultivariateNormal(double([1.0, 0.0]), 3 * eye)]
     assert_close(grad(rs.Product(factors).rsample()[:, 0].mean(), mean)[0].sum(0), [0.75, 0])
     product = rs.Product(factors, method="factor")
     assert not product.has_rsample
-    assert_mean(grad(product.run(3).expectation(lambda x: x[..., 0]).sum(), mean)[0], [0.75, 0])
+    estimates = product.expand([1000, 200]).run(3).expectation(lambda x: x[..., 0]).mean(0)
+    found = grad(estimates.sum(), mean)[0]
+    assert_mean(found[:, 0], 0.75, sees=0.02)
+    assert_mean(found[:, 1], 0)
     with pytest.raises(NotImplementedError, match="biased"):
         product.rsample()
 

@@ -28,9 +28,9 @@ def test_the_record_is_consistent(name):
 
 @pytest.mark.parametrize("name", zoo.CONTINUOUS)
 def test_two_draws_give_an_unbiased_estimate(name):
-    run = zoo.ALL[name](torch.tensor(-0.5)).expand([30_000]).run(2)
+    run = zoo.ALL[name](torch.tensor(-0.5)).expand([150_000]).run(2)
     estimates = run.expectation(lambda x: torch.stack([x, x**2], -1))
-    assert_mean(estimates, [zoo.law(-0.5).moment(1), zoo.law(-0.5).moment(2)])
+    assert_mean(estimates, [zoo.law(-0.5).moment(1), zoo.law(-0.5).moment(2)], sees=0.02)
 
 
 def test_unbiased_across_the_move_to_strips():

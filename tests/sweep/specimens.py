@@ -24,11 +24,10 @@ def covariance(t):
     return t([[1.0, 0.4], [0.4, 0.8]])
 
 
-def chain_of(t, kind, *first, **options):
+def chain_of(t, kind, *first):
     eye = t([[0.5]])
-    return kind(
-        *first, normals(t, 1), eye, normals(t, 1), eye, normals(t, 1), duration=2, **options
-    )
+    noise = pd.MultivariateNormal(t([0.0]), eye) if first else normals(t, 1)
+    return kind(*first, noise, eye, noise, eye, noise, duration=2)
 
 
 def deprecated(make):

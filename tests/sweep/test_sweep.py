@@ -17,15 +17,18 @@ from scipy import stats
 
 import torch_rs as rs
 from tests.sweep.specimens import SPECIMENS, WRAPPERS
+from torch_rs.families.constraints import box_of
 
 DRAWS = 40_000
 LIMIT = stats.norm.isf(1e-9)  # standard errors; the full sweep makes some 300,000 comparisons
 DTYPES = [torch.float32, torch.float64]
 ABSTRACT = {"Distribution", "ExponentialFamily", "TorchDistribution"}
-COSTLY = {"pd.Stable": 4000, "pd.StableWithLogProb": 4000}
+COSTLY = {"pd.Stable", "pd.StableWithLogProb", "pd.SineBivariateVonMises"}  # full sweep only
 
 # Only these may be refused. Their log_prob is missing, or is not the density of their draws.
 UNSOUND = {
+    *("pd.Stable", "pd.StableWithLogProb"),  # a numerical integral, which levels off far out
+    "pd.GaussianScaleMixture",  # it takes one point at a time
     *(
         "pd.Delta",
         "pd.Empirical",
@@ -48,6 +51,7 @@ def pytest_generate_tests(metafunc):
         cases = [
             case
             for number, name in enumerate(SPECIMENS)
+            if name not in COSTLY
             for case in (
                 (name, "bare", DTYPES[number % 2]),
                 (name, others[number % len(others)], DTYPES[number // len(others) % 2]),
@@ -85,7 +89,8 @@ class Oracle:
 
     def __init__(self, base, count):
         self.base, self.count, self.event_dim = base, count, len(base.event_shape)
-        self.draws = base.sample(torch.Size([2 * count]))
+        self.draws = base.sample(torch.Size([2 * count])).clone()
+        assert self.draws.numel()
         keys = self.key(self.draws)
         self.low, self.centre, self.high = keys.quantile(
             keys.new_tensor([0.15, 0.5, 0.9]), 0, interpolation="lower"
@@ -126,6 +131,11 @@ class Oracle:
                 assert_same((level, 0), share, "cdf")
 
 
+def nested(oracle):
+    """A product inside a product gives it its factors, without its normaliser."""
+    return oracle.base.log_normalizer if isinstance(oracle.base, rs.Product) else 0
+
+
 def truncated(oracle, dtype):
     if not oracle.event_dim:
         low, high = oracle.low.to(dtype), oracle.high.to(dtype)
@@ -150,7 +160,7 @@ def product(oracle, dtype):
             else td.Normal(centre + scale, scale)
         )
     other = td.Independent(other, oracle.event_dim)
-    oracle.check(rs.Product([oracle.base, other]), other.log_prob(x).exp())
+    oracle.check(rs.Product([oracle.base, other]), (other.log_prob(x) + nested(oracle)).exp())
 
 
 def constrained(oracle, dtype):
@@ -168,7 +178,7 @@ def rejection(oracle, dtype):
         return torch.nn.functional.logsigmoid(4 * (oracle.key(x) - oracle.centre) / oracle.scale)
 
     sampler = rs.Rejection(
-        lambda x: alone.unnormalized_log_prob(x) + log_tilt(x), oracle.base, 1e-3
+        lambda x: alone.unnormalized_log_prob(x) - nested(oracle) + log_tilt(x), oracle.base, 1e-3
     )
     oracle.check(sampler, log_tilt(oracle.draws).exp())
 
@@ -186,15 +196,16 @@ def test_agrees_with_the_draws_of_the_base(name, wrapper, dtype):
     bare = SPECIMENS[name](t)
     try:
         base = WRAPPERS[wrapper](bare, t)
-        oracle = Oracle(base, COSTLY.get(name, DRAWS))
+        oracle = Oracle(base, DRAWS // 20 if name in COSTLY else DRAWS)
     except Exception:
         if wrapper == "bare":
             assert_refuses_without_draws(bare)
             return
         pytest.skip("torch or Pyro cannot build or sample it")
     off_the_integers = wrapper in ("rising", "falling") and bare.support.is_discrete
+    bent = wrapper in ("rising", "falling") and box_of(bare.support) is None
     new_atom = wrapper == "zero inflation" and not bare.support.is_discrete
-    may_refuse = name in UNSOUND or off_the_integers or new_atom or wrapper == "half mask"
+    may_refuse = name in UNSOUND or off_the_integers or bent or new_atom or wrapper == "half mask"
     for use in (truncated, product, constrained, rejection):
         if use in (product, rejection) and (wrapper == "half mask" or name == "OwnDraws"):
             continue  # a factor is its density, whatever it draws

@@ -10,6 +10,7 @@ from torch.distributions import constraints
 
 from torch_rs.chains.chain import Chain
 from torch_rs.chains.walks import GumbelWalk, MonotoneWalk, Rows, Walk
+from torch_rs.engine.device import untraced
 from torch_rs.engine.segments import running_sum
 from torch_rs.errors import naming, require
 from torch_rs.families.family import safe_log
@@ -42,6 +43,7 @@ class FiniteChain(Chain):
     _enumerable = True
     _remedy = "It is nearly periodic, or some of its states are rarely left. Raise max_steps."
 
+    @untraced()
     def __init__(self, transition: Tensor) -> None:
         matrix = transition if isinstance(transition, Tensor) else torch.as_tensor(transition)
         self._transition = matrix

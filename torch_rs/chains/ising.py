@@ -12,7 +12,7 @@ from torch.distributions import constraints
 from torch_rs.chains.chain import Chain
 from torch_rs.chains.heat_bath import Colouring, HeatBath
 from torch_rs.chains.partition import all_spins, anneal, enumerate_states
-from torch_rs.engine.device import WORK, chunk_size, spans
+from torch_rs.engine.device import WORK, chunk_size, spans, untraced
 from torch_rs.errors import naming, require
 from torch_rs.families.reader import Reader, Snapshot, identical
 
@@ -56,6 +56,7 @@ class Ising(Chain):
 
     _remedy = "The couplings are strong, or of mixed signs. Weaken them, or raise max_steps."
 
+    @untraced()
     def __init__(self, couplings: Tensor, fields: Tensor | float | None = None) -> None:
         self._recipe: tuple[Callable[..., Ising], tuple[Any, ...]] = type(self), (couplings, fields)
         matrix = _as_tensor(couplings, fields)
@@ -68,6 +69,7 @@ class Ising(Chain):
         self._set_up(matrix, None, _as_tensor(fields, matrix), matrix.shape[-1:])
 
     @classmethod
+    @untraced()
     def grid(
         cls,
         rows: int,

@@ -22,7 +22,15 @@ from torch_rs.estimators.integrals import MOVED_JUMP
 from torch_rs.estimators.monte_carlo import Estimate
 from torch_rs.families.assemble import Leaf, assemble, read_edge, read_value
 from torch_rs.families.audit import audit_support
-from torch_rs.families.constraints import box_of, edges_of, hull_of, moving_tensors, per_coordinate
+from torch_rs.families.constraints import (
+    box_of,
+    claimed_support,
+    edges_of,
+    hull_of,
+    is_strict,
+    moving_tensors,
+    per_coordinate,
+)
 from torch_rs.families.density import Density, moved_into
 from torch_rs.families.family import Edge, larger, smaller
 from torch_rs.families.function import BatchedFunction
@@ -72,7 +80,8 @@ class Called(Sampler):
             def log_density(x: Tensor) -> Tensor:
                 return law_of(owner, like, periodic=True).log_prob(x)
 
-        self._density = Density(log_density, args, example, len(event_shape), support, name)
+        widen = not any(map(is_strict, (support, self._owner and claimed_support(self._owner))))
+        self._density = Density(log_density, args, example, len(event_shape), support, name, widen)
         self._set_up(self._density, example.dtype, options)
 
     def _set_up(self, function: BatchedFunction, dtype: torch.dtype, options: Options) -> None:
@@ -89,8 +98,8 @@ class Called(Sampler):
         target = self._family(leaf)
         if target.has_flat_factors:
             raise ValueError(
-                "a masked or improper distribution has no draws that follow its density, "
-                "and cannot be a proposal. Leave the mask off."
+                "a masked or improper distribution has no draws that follow its density. "
+                "Leave the mask off, or make it a factor of a Product."
             )
         return target
 

@@ -68,7 +68,7 @@ class Constrained(Called):
             self._real = self._reach().real
 
     def _reach(self) -> Target:
-        return self._family(self._drawn)
+        return self._proposal_of(self._drawn)
 
     def _weights(self) -> Stage:
         return RegionStage(self._reach(), self._region)
@@ -100,6 +100,7 @@ class Constrained(Called):
 
     def _as_function(self) -> BatchedFunction:
         def log_density(x: Tensor) -> Tensor:
+            x = x.expand(torch.broadcast_shapes(x.shape, self._core))
             flat = x.reshape(-1, self._core.numel()).to(WORK)
             return self._log_density(flat).view(x.shape)
 

@@ -15,8 +15,8 @@ from torch_rs.distributions.drawing import Drawing
 from torch_rs.distributions.entry import entry
 from torch_rs.distributions.enumeration import count_values, list_values
 from torch_rs.distributions.layout import Layout, as_shape, broadcast
-from torch_rs.distributions.tracing import refusal, untraced
-from torch_rs.engine.device import WORK
+from torch_rs.distributions.tracing import refusal
+from torch_rs.engine.device import WORK, untraced
 from torch_rs.engine.limits import Limits
 from torch_rs.engine.random import Generator, drawing_from, fixed_generator, next_seed
 from torch_rs.errors import BoundError, BudgetError, Fault, OutOfRange

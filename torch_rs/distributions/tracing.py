@@ -6,18 +6,18 @@ tensors of each later call. That needs a list of all tensors that matter, and we
 that holds a function, which could close over any.
 """
 
-import weakref
+import functools
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import fields, replace
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Transform, constraints
+from torch.distributions import Distribution, Transform, constraints, transforms
 
 from torch_rs.chains.chain import Chain
 from torch_rs.distributions.factor import Factor, describe
+from torch_rs.engine.device import untraced
 from torch_rs.families.images import is_known
 from torch_rs.families.wrappers import is_unchanged
 
@@ -27,16 +27,6 @@ _PLAIN = (int, float, str, type(None), torch.dtype, torch.device, torch.Generato
 
 def refusal(what: str) -> RuntimeError:
     return RuntimeError(f"{what} cannot be traced: a trace would keep its first result. {_REMEDY}")
-
-
-@contextmanager
-def untraced() -> Iterator[None]:
-    state = torch._C._get_tracing_state()
-    torch._C._set_tracing_state(None)  # type: ignore[attr-defined]
-    try:
-        yield
-    finally:
-        torch._C._set_tracing_state(state)  # type: ignore[attr-defined]
 
 
 def traced(method: Callable[..., Any], sampler: Any, args: Any, kwargs: Any) -> Any:
@@ -64,7 +54,12 @@ def traced(method: Callable[..., Any], sampler: Any, args: Any, kwargs: Any) -> 
             raise refusal(f"a {type(result).__name__}")
         return result
 
-    return _Afresh.apply(call, *held.values())
+    return _Afresh.apply(_Call(call), *held.values())
+
+
+class _Call(functools.partial):
+    def __repr__(self) -> str:
+        return "torch_rs"  # torch checks that two traces print alike
 
 
 class _Afresh(torch.autograd.Function):
@@ -76,7 +71,8 @@ class _Afresh(torch.autograd.Function):
             ]
             with torch.set_grad_enabled(any(ctx.needs_input_grad)):
                 ctx.result = call(ctx.inputs)
-            return ctx.result.detach().clone()
+            result = ctx.result.detach()
+        return result.clone()
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
@@ -104,8 +100,6 @@ def _rebuilt(whole: Any, change: Callable[[Tensor], Tensor]) -> Any:
             return value
         if isinstance(value, torch.Size):
             return torch.Size(map(int, value))
-        if isinstance(value, weakref.ref):  # a transform's link to its inverse
-            return None
         if isinstance(value, dict):
             return {name: copy(part) for name, part in value.items()}
         if isinstance(value, list | tuple | Iterator):
@@ -122,6 +116,8 @@ def _rebuilt(whole: Any, change: Callable[[Tensor], Tensor]) -> Any:
         twin = object.__new__(type(value))
         if hasattr(value, "_recipe"):
             twin.__setstate__(copy(value.__getstate__()))
+        elif isinstance(value, Transform) and not isinstance(value, transforms._InverseTransform):
+            vars(twin).update(copy({**vars(value), "_inv": None}))  # the inverse points back
         else:
             vars(twin).update(copy(vars(value)))
         return twin

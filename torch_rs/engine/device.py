@@ -1,6 +1,8 @@
 """What depends on the device: chunk sizes, memory and float64."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import torch
@@ -39,3 +41,14 @@ def memory_size(device: torch.device) -> int:
     container = Path("/sys/fs/cgroup/memory.max")
     quota = container.read_text().strip() if container.exists() else ""
     return min(size, int(quota)) if quota.isdigit() else size
+
+
+@contextmanager
+def untraced() -> Iterator[None]:
+    """Keeps `torch.jit.trace` from recording, and from making tensors of sizes."""
+    state = torch._C._get_tracing_state()
+    torch._C._set_tracing_state(None)  # type: ignore[attr-defined]
+    try:
+        yield
+    finally:
+        torch._C._set_tracing_state(state)  # type: ignore[attr-defined]

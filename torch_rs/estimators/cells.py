@@ -66,6 +66,9 @@ class Mesher:
 
     def start(self, offsets: tuple[float, ...]) -> Cells:
         points = self.domain.landmarks(offsets)
+        ok = (points[:, 1:] > points[:, :-1]).any(1) & ~points.isnan().any(1)
+        cause = "lies where float64 cannot resolve it"
+        self.target.require(ok, cause, "Check its parameters and bounds.", OutOfRange)
         owner = torch.arange(len(points), device=points.device)[:, None].expand(
             -1, points.shape[1] - 1
         )

@@ -115,7 +115,7 @@ class Quadrature:
             share, hat = (log_mass - unit).exp(), (cells.log_hat() - unit).exp()
             again = self._unresolved(cells, share, hat, error, least, most)
             again &= (mesher.divisible(cells) >= 4) & (rounds_left > 0)
-            done = (~again & (log_mass > unit + self._negligible)).nonzero()[:, 0]
+            done = (~again & (log_mass - unit > self._negligible)).nonzero()[:, 0]
             settled.append(tuple(pick(f, done) for f in (owner, cells.left, cells.right, log_mass)))
             cells = cells.where(again)
             if not len(cells):

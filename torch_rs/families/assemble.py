@@ -223,7 +223,7 @@ def _opaque(leaf: Leaf, read: Reader) -> Opaque:
         mode = torch.as_tensor(mode, device=point.device).expand(point.shape)
 
     def flag(flat: Flag) -> Flag:
-        if flat is False or leaf.draws_only:
+        if flat is False or (leaf.draws_only and flat is not True):  # a mask leaves the draws
             return False
         return read.arrange(torch.as_tensor(flat, device=point.device), 0, torch.bool)
 

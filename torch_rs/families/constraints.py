@@ -73,6 +73,15 @@ def hull_of(constraint: constraints.Constraint | None) -> tuple[Edge, Edge]:
     return edges
 
 
+def is_strict(constraint: Any) -> bool:
+    """Whether its tolerance shrinks with the dtype, so that float32 draws fail it as float64."""
+    if not isinstance(constraint, constraints.Constraint):
+        return False
+    if constraint in (pyro_constraints.sphere, constraints.corr_cholesky):
+        return True
+    return any(map(is_strict, vars(constraint).values()))
+
+
 def inner_point(low: Tensor, high: Tensor) -> Tensor:
     """Some point inside each interval, whose ends may be infinite."""
     from_low, from_high = low + 1 + low.abs(), high - 1 - high.abs()

@@ -87,6 +87,7 @@ class Density(BatchedFunction):
         event_dim: int,
         support: constraints.Constraint | None,
         name: str = "log_density",
+        widen: bool = True,
     ) -> None:
         if not callable(log_density):
             raise TypeError(
@@ -95,7 +96,7 @@ class Density(BatchedFunction):
             )
         if support is not None:
             point = moved_into(support, point, event_dim)
-        super().__init__(log_density, args, point, event_dim, name)
+        super().__init__(log_density, args, point, event_dim, name, widen)
         if self.result_dtype == torch.bool:
             raise ValueError(f"{name} returned booleans. For a predicate, use Constrained.")
         self.discrete = support is not None and support.is_discrete

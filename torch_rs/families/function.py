@@ -132,7 +132,7 @@ class BatchedFunction:
             self.dtype = WORK
             try:
                 return self._whole(points)
-            except RuntimeError:  # a float32 network, say
+            except (RuntimeError, ValueError):  # a float32 network, say
                 self.dtype = torch.promote_types(self.point.dtype, torch.float32)
         try:
             return self._whole(points)

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.distributions import Transform, biject_to, constraints, transform_to
 
 from torch_rs.families.composite import sum_last
-from torch_rs.families.constraints import box_of, hull_of, satisfies
+from torch_rs.families.constraints import box_of, hull_of, per_coordinate, satisfies
 from torch_rs.families.family import Edge, larger, log_add
 from torch_rs.families.law import Law, only_where
 from torch_rs.families.supports import box_constraint
@@ -27,7 +27,7 @@ class Image(constraints.Constraint):
 
     def check(self, value: Tensor) -> Tensor:
         with Unvalidated():
-            x = self.transform.inv(value)
+            x = _snapped(self.transform.inv(value), self.base)
         inside = self.base.check(x)
         if box_of(self.transform.codomain) is not None:
             return inside
@@ -36,6 +36,14 @@ class Image(constraints.Constraint):
 
 biject_to.register(Image, lambda c: td.ComposeTransform([biject_to(c.base), c.transform]))
 transform_to.register(Image, lambda c: td.ComposeTransform([transform_to(c.base), c.transform]))
+
+
+def _snapped(x: Tensor, constraint: constraints.Constraint | None) -> Tensor:
+    """Undo the rounding of a round trip, by which a point would miss the simplex."""
+    if constraint is None or per_coordinate(constraint) is not constraints.simplex:
+        return x
+    total = x.sum(-1, keepdim=True)
+    return torch.where((total - 1).abs() < 1e-4, x / total, x)
 
 
 def steps_of(transforms: list[Transform]) -> Iterator[Transform]:
@@ -82,7 +90,7 @@ def image_of(law: Law, transform: Transform, like: Tensor, event_dim: int) -> La
     image = replace(law, low=low, high=high, constraint=constraint, cdf=None, icdf=None)
 
     def density(y: Tensor) -> Tensor:
-        x = transform.inv(y)
+        x = _snapped(transform.inv(y), law.constraint)
         overflowed = ~x.isfinite()  # at the very edge of the image
         x = torch.where(overflowed, law.inner_point(x), x) if overflowed.any() else x
         change = transform.log_abs_det_jacobian(x, y)
@@ -116,6 +124,9 @@ def _flaw(law: Law, transform: Transform, name: str) -> str | None:
         return f"{name} is not invertible, so log_prob is not the density of the draws. {_REMEDY}"
     if law.discrete and not _keeps_integers(transform):
         return f"{name} takes a discrete distribution off the integers. {_REMEDY}"
+    bends = type(_forward(transform)) is not td.AffineTransform and not transform.domain.event_dim
+    if bends and law.constraint is not None and not isinstance(law.constraint, Image):
+        return f"{name} bends the set {law.constraint}, which its Jacobian ignores. {_REMEDY}"
     first, last = hull_of(transform.domain)
     if torch.as_tensor((law.low < first) | (law.high > last)).any():
         return f"{name} is applied to values outside its domain, {transform.domain}. {_REMEDY}"

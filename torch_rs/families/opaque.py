@@ -14,19 +14,14 @@ from torch import Tensor
 from torch_rs.engine.device import WORK
 from torch_rs.engine.random import Generator, drawing_from, fixed_generator
 from torch_rs.families.audit import audit, cdf_agrees
-from torch_rs.families.constraints import round_inward
+from torch_rs.families.constraints import is_strict, round_inward
 from torch_rs.families.family import Edge, Flag, Shape, filled, within
 from torch_rs.families.function import BatchedFunction, layers
 from torch_rs.families.invertible import Invertible
 from torch_rs.families.law import Law
-from torch_rs.families.wrappers import law_of
+from torch_rs.families.wrappers import law_of, sample_from
 
 _FAR = 50.0  # spreads from the centre, past which a NaN is read as overflow of a vanishing density
-
-
-def sample_from(distribution: Any, shape: Shape, generator: Generator) -> Tensor:
-    with torch.no_grad(), drawing_from(generator):
-        return distribution.sample(torch.Size(shape))
 
 
 @dataclass
@@ -53,19 +48,21 @@ def probe(distribution: Any, law: Law, point: Tensor, draws_only: bool) -> Sourc
     """Find out how an unknown distribution can be called, from one of its draws."""
     event_shape = distribution.event_shape
     event_dim, name = len(event_shape), type(distribution).__name__
+    widen = not is_strict(law.constraint)
     audited = functools.cache(lambda: draws_only or audit(law_of(distribution, point)))
 
     def nothing(x: Tensor) -> Tensor:
         return x.new_zeros(x.shape[: x.dim() - event_dim])
 
     def sample(count: int, generator: Generator) -> Tensor:
-        return sample_from(distribution, (count,), generator).reshape(count, -1, *event_shape)
+        with drawing_from(generator):
+            return sample_from(distribution, (count,)).reshape(count, -1, *event_shape)
 
     def current(method: str, at: Tensor) -> BatchedFunction:
         def function(x: Tensor) -> Tensor:
             return getattr(law_of(distribution, point), method)(x)
 
-        return BatchedFunction(function, (), at, event_dim, f"{name}.{method}")
+        return BatchedFunction(function, (), at, event_dim, f"{name}.{method}", widen)
 
     if draws_only:
         function = BatchedFunction(nothing, (), point, event_dim, name)
@@ -73,9 +70,10 @@ def probe(distribution: Any, law: Law, point: Tensor, draws_only: bool) -> Sourc
     law.require_density()
     try:
         function = current("log_prob", point)
-    except (NotImplementedError, KeyError) as error:  # the second from a flow without an inverse
+    except (NotImplementedError, KeyError, AssertionError) as error:  # no inverse, or no batches
         raise NotImplementedError(
-            f"{name} has no log_prob that takes any point. Constrained draws from it without one."
+            f"{name} has no log_prob that takes any batch of points. "
+            "Constrained draws from it without one."
         ) from error
     source = Source(function, sample, function.point, audit=audited)
     if law.wholly_flat is True:

@@ -169,7 +169,7 @@ class Reader:
         low, high = _RANGES[rule]
         if not (low <= least and most <= high):
             ok = (arranged >= low) & (arranged <= high)
-            value = float(arranged[~ok][0])
+            value = arranged[~ok][0].item()
             cause = f"has {name} = {'NaN' if math.isnan(value) else value} in {self.owner}"
             kind = OutOfRange if value in (-math.inf, 0, math.inf) else ValueError
             require(ok.transpose(0, 2).flatten(1).all(1), cause, f"It must be {rule}.", kind)

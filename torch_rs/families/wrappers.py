@@ -29,7 +29,7 @@ from torch_rs.families.images import image_of, is_known, steps_of
 from torch_rs.families.law import Law, only_where
 from torch_rs.families.lift import LIFTS, given
 from torch_rs.families.lineage import Ancestors
-from torch_rs.families.supports import over_events
+from torch_rs.families.supports import Satisfying, over_events
 
 _DRAW_IT = "Constrained(base, condition) draws from it without a density."
 
@@ -59,21 +59,30 @@ def law_of(distribution: Any, like: Tensor, periodic: bool = False) -> Law:
     return Reading(like, periodic)(distribution)
 
 
+def sample_from(distribution: Any, shape: tuple[int, ...]) -> Tensor:
+    try:
+        with torch.no_grad():
+            return distribution.sample(torch.Size(shape))
+    except NotImplementedError as error:
+        raise NotImplementedError(
+            f"{type(distribution).__name__} cannot draw a sample of shape {shape}. "
+            "Pass its log_prob to Rejection, with another proposal."
+        ) from error
+
+
 def example_of(distribution: Any) -> Tensor:
     """One draw, which leaves the random state as it was. It is all that tells us the device."""
     name = type(distribution).__name__
+    if not math.prod(distribution.event_shape):
+        raise ValueError(f"{name} has no values to draw. Use pyro.factor for a constant.")
     inner = distribution
     while isinstance(inner, td.Independent | pd.MaskedDistribution):
         inner = inner.base_dist
     if isinstance(inner, pd.ImproperUniform):
         return _some_point(inner).expand(distribution.batch_shape + distribution.event_shape)
     try:
-        with torch.no_grad(), drawing_privately():
-            return distribution.sample(torch.Size())
-    except NotImplementedError as error:
-        raise NotImplementedError(
-            f"{name} cannot be sampled. Pass its log_prob to Rejection, with a proposal."
-        ) from error
+        with drawing_privately():
+            return sample_from(distribution, ())
     except RuntimeError:
         if all(tensor.isfinite().all() for tensor in held_tensors(distribution)):
             raise
@@ -99,7 +108,7 @@ def _claimed(d: Any, support: constraints.Constraint | None, frame: Law | None =
         discrete = support is not None and support.is_discrete
         law = Law(torch.zeros_like, *hull_of(support), discrete)
         if support is not None and event_dim and box_of(support) is None:
-            law.constraint = over_events(support, d.event_shape)
+            law.constraint = support = _judging_events(support, d)
 
     def log_prob(x: Tensor) -> Tensor:
         inside = law.holds(x, event_dim) if support is None else satisfies(support, x, event_dim)
@@ -111,6 +120,14 @@ def _claimed(d: Any, support: constraints.Constraint | None, frame: Law | None =
 
     law.log_prob = log_prob
     return law
+
+
+def _judging_events(support: constraints.Constraint, d: Any) -> constraints.Constraint:
+    """Some of Pyro's constraints say that they judge coordinates, and judge whole events."""
+    event_dim = len(d.event_shape)
+    if support.event_dim < event_dim and support.check(example_of(d)).dim() == len(d.batch_shape):
+        return Satisfying(constraints.independent(constraints.real, event_dim), support.check)
+    return over_events(support, d.event_shape)
 
 
 def _own_word(
@@ -336,7 +353,6 @@ _RULES: dict[type, Callable[[Any, Reading], Law]] = {
     pd.MaskedMixture: _masked_mixture,
     pd.Rejector: _rejector,
     pd.TruncatedPolyaGamma: _flawed("draws only approximately from its log_prob"),
-    pd.Unit: _flawed("has no values"),
     pd.ZeroInflatedDistribution: _zero_inflated,
 }
 _ancestors = Ancestors(_RULES)
