@@ -1,15 +1,19 @@
 """What users stored must open in every later release.
 
-Never rewrite a file here. A new format adds one: `python -m tests.stored.test_stored NAME`.
+Never rewrite a file here. A new format adds its own: `python -m tests.stored.test_stored NAME`,
+with the release that is to write them on the path.
 """
 
+import importlib
+import math
 import pickle
 import sys
 from pathlib import Path
 
+import pyro
 import pytest
 import torch
-from torch.distributions import Cauchy, Normal
+from torch.distributions import Cauchy, Normal, constraints
 
 import torch_rs as rs
 from tests import zoo
@@ -43,6 +47,60 @@ def test_stored_samplers_and_runs_open(name):
             assert_close(run.expectation(torch.exp), expectation)
 
 
+def other_classes():
+    """The public classes that are no samplers."""
+    factor = rs.Factor(Cauchy(0.0, 1.0), mode=0.0, log_sup=-1.0)
+    return [
+        rs.Chain(),
+        rs.Ising(torch.eye(3) - 1, torch.ones(3)),
+        rs.Ising.grid(2, 2, 0.3),
+        rs.FiniteChain(torch.tensor([[0.0, 1.0], [0.5, 0.5]])),
+        factor,
+        rs.Product([factor, Normal(0.0, 1.0)]).diagnose(),
+        rs.BoundError("low", [(2,)]),
+        rs.BudgetError("slow", [(1,)], torch.ones(2), torch.tensor([True, False])),
+        rs.Sampler,
+    ]
+
+
+def fill_param_store():
+    bounds = rs.Truncated(Normal(0.0, 1.0), torch.tensor([-math.inf, 0.0]), 2.0).support
+    satisfying = type(rs.Constrained(Normal(0.0, 1.0), zoo.is_positive).support)
+    pyro.param("bounded", torch.tensor([-3.0, 1.0]), bounds)
+    pyro.param("satisfying", torch.tensor(0.5), satisfying(constraints.real, zoo.is_positive))
+
+
+@pytest.mark.parametrize("name", ["format-1"])
+def test_every_other_public_class_opens(name):
+    with torch.device("cpu"):
+        stored = pickle.loads((FOLDER / f"{name}-classes.pickle").read_bytes())
+        for old, new in zip(stored, other_classes(), strict=True):
+            assert (type(old), repr(old)) == (type(new), repr(new))
+        for chain in stored[1:4]:
+            assert rs.Fill(chain).sample((2,)).shape == (2, *chain.event_shape)
+        assert (stored[6].elements, stored[7].done.tolist()) == ([(2,)], [True, False])
+
+
+@pytest.mark.parametrize("name", ["format-1"])
+def test_a_stored_param_store_opens(name):
+    store = pyro.get_param_store()
+    with torch.device("cpu"):
+        store.load(FOLDER / f"{name}-params.pt")
+        assert_close(store["bounded"], [-3, 1])
+        assert_close(store["satisfying"], 0.5)
+        for constraint in store.get_state()["constraints"].values():
+            assert constraint.check(torch.tensor([1.0, -1.0])).tolist() == [True, False]
+
+
+def test_moved_classes_are_importable_from_their_old_modules():
+    assert importlib.import_module("torch_rs.distributions.sampler").Sampler is rs.Sampler
+    assert rs.distributions.support.Bounds.__name__ == "Bounds"
+
+
 if __name__ == "__main__":
-    with (FOLDER / f"{sys.argv[1]}.pickle").open("xb") as file:
-        pickle.dump(specimens(), file)
+    for suffix, make in (("", specimens), ("-classes", other_classes)):
+        if not (path := FOLDER / f"{sys.argv[1]}{suffix}.pickle").exists():
+            path.write_bytes(pickle.dumps(make()))
+    if not (path := FOLDER / f"{sys.argv[1]}-params.pt").exists():
+        fill_param_store()
+        pyro.get_param_store().save(path)
