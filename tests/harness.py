@@ -84,3 +84,16 @@ def spin_law(couplings, fields):
 def spin_codes(spins):
     bits = array(spins).reshape(len(spins), -1) > 0
     return bits @ 2 ** np.arange(bits.shape[1])
+
+
+def assert_has_mean(sampler, mean, atol=1e-4):
+    assert_close(sampler.mean, mean, atol=atol)
+    draws = sampler.sample((DRAWS,))
+    assert_mean(draws, mean)
+    assert sampler.support.check(draws).all()
+
+
+def even(components):
+    return torch.distributions.MixtureSameFamily(
+        torch.distributions.Categorical(torch.ones(components.batch_shape)), components
+    )

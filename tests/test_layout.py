@@ -6,7 +6,19 @@ import pytest
 from tests.processes import ROOT
 
 PACKAGE = ROOT / "torch_rs"
-LAYERS = ["distributions", "envelopes", "chains", "estimators", "families", "engine", "errors"]
+LAYERS = [
+    "distributions",
+    "base",
+    "envelopes",
+    "chains",
+    "estimators",
+    "integration",
+    "targets",
+    "families",
+    "engine",
+    "errors",
+]
+WITH_PYRO = ["distributions", "base", "targets"]
 
 
 def imports(path):
@@ -27,4 +39,17 @@ def test_imports_point_down(layer):
         LAYERS[LAYERS.index(layer) :]
     )
     outside = {name[0] for name in found} - {"torch_rs", *sys.stdlib_module_names}
-    assert outside <= {"torch", "tqdm", "pyro"}
+    assert outside <= {"torch", "tqdm", "pyro" if layer in WITH_PYRO else "torch"}
+
+
+def test_no_two_files_share_a_name():
+    names = [path.stem for path in PACKAGE.rglob("*.py") if path.stem != "__init__"]
+    assert len(names) == len(set(names))
+
+
+def test_distributions_holds_one_public_class_a_file():
+    for path in PACKAGE.glob("distributions/[a-z]*.py"):
+        classes = [
+            node for node in ast.parse(path.read_text()).body if isinstance(node, ast.ClassDef)
+        ]
+        assert len(classes) == 1, path

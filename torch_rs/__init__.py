@@ -1,5 +1,9 @@
 """Exact, batched, differentiable rejection sampling for torch.distributions and Pyro."""
 
+import sys
+
+from torch_rs import base, distributions, targets
+from torch_rs.base.sampler import Sampler
 from torch_rs.chains.chain import Chain
 from torch_rs.chains.finite import FiniteChain
 from torch_rs.chains.ising import Ising
@@ -11,7 +15,6 @@ from torch_rs.distributions.generalized import GeneralizedRejection
 from torch_rs.distributions.product import Product
 from torch_rs.distributions.ratio_of_uniforms import RatioOfUniforms
 from torch_rs.distributions.rejection import Rejection
-from torch_rs.distributions.sampler import Sampler
 from torch_rs.distributions.truncated import Truncated
 from torch_rs.errors import BoundError, BudgetError
 from torch_rs.estimators.run import Run
@@ -36,3 +39,8 @@ __all__ = [
     "Truncated",
     "rao_blackwell_weights",
 ]
+
+# Pickles and saved param stores name a class by the module that it had when they were written.
+for _name, _module in (("sampler", base.sampler), ("support", targets.supports)):
+    sys.modules[f"{distributions.__name__}.{_name}"] = _module
+    setattr(distributions, _name, _module)

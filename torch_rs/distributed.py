@@ -15,7 +15,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torch_rs.distributions.sampler import Sampler
+from torch_rs.base.sampler import Sampler
 from torch_rs.engine.random import fixed_generator
 from torch_rs.errors import BoundError, BudgetError
 

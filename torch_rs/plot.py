@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_rs.distributions.factor import describe
-from torch_rs.distributions.factored import Factored
-from torch_rs.distributions.sampler import Sampler
+from torch_rs.base.arguments import describe
+from torch_rs.base.product_sampler import ProductSampler
+from torch_rs.base.sampler import Sampler
 from torch_rs.engine.device import WORK
 from torch_rs.engine.random import fixed_generator, uniform
 from torch_rs.engine.segments import running_sum
@@ -96,9 +96,9 @@ def envelope(
 
     The hat's area is at most `1 + looseness` times the squeeze's. Drawing uses a far closer one.
     """
-    if not isinstance(product, Factored) or not product._setup().target.proven:
+    if not isinstance(product, ProductSampler) or not product._cache().target.proven:
         raise ValueError("a hat needs a univariate Product or Truncated of known families.")
-    ax, at, whole = _axes(ax), _index(product.batch_shape, element), product._setup().target
+    ax, at, whole = _axes(ax), _index(product.batch_shape, element), product._cache().target
     flat = torch.arange(whole.size, device=whole.device).view(product._core)
     target = whole.take(flat.expand(product.batch_shape)[at].reshape(1))
     with naming(product._core):

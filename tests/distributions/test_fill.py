@@ -13,7 +13,7 @@ from tests.harness import (
     spin_codes,
     spin_law,
 )
-from torch_rs.envelopes import fill
+from torch_rs.envelopes import coalescence
 
 LADDER = [[0.7, 0.3, 0, 0], [0.2, 0.5, 0.3, 0], [0, 0.4, 0.5, 0.1], [0, 0, 0.3, 0.7]]
 LAW = np.array([8, 12, 9, 3]) / 32
@@ -44,7 +44,7 @@ def test_a_chain_that_does_not_coalesce_ends_in_bounded_memory(monkeypatch):
     cold = rs.Ising.grid(12, 12, 3.0)
     with pytest.raises(rs.BudgetError, match="256 steps"):
         rs.Fill(cold, max_steps=256).sample((100_000,))
-    monkeypatch.setattr(fill, "_PATH_BYTES", 20_000)
+    monkeypatch.setattr(coalescence, "_PATH_BYTES", 20_000)
     with pytest.raises(rs.BudgetError, match="a longer path"):
         rs.Fill(cold, max_steps=10**9).sample()
 

@@ -77,7 +77,7 @@ def has_hole(factors):
 
 
 def assert_envelope_holds(sampler):
-    target = sampler._setup().reduction.target
+    target = sampler._cache().reduction.target
     cells = Strips(target, 0.3).cells
     x = torch.lerp(cells.left, cells.right, torch.rand(8, len(cells), dtype=torch.float64) ** 2)
     x = x.floor().minimum(cells.right - 1) if target.discrete else x

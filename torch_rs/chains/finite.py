@@ -14,7 +14,7 @@ from torch_rs.engine.device import untraced
 from torch_rs.engine.segments import running_sum
 from torch_rs.errors import naming, require
 from torch_rs.families.family import safe_log
-from torch_rs.families.reader import Reader, Snapshot
+from torch_rs.targets.parameters import Reader, Snapshot
 
 
 @dataclass

@@ -1,1 +1,1 @@
-"""The public samplers. Only this folder imports Pyro."""
+"""The public classes, one a file."""

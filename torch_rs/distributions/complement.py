@@ -9,29 +9,28 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Uniform, constraints
 
-from torch_rs.distributions.called import Called
-from torch_rs.distributions.drawing import Finish
-from torch_rs.distributions.entry import entry
-from torch_rs.distributions.factor import as_parameter, describe
-from torch_rs.distributions.layout import example_over, point_like
-from torch_rs.distributions.sampler import Options
+from torch_rs.base.arguments import as_parameter, describe
+from torch_rs.base.core import Finish, Options
+from torch_rs.base.function_sampler import FunctionSampler
+from torch_rs.base.public_call import public_call
+from torch_rs.base.shapes import example_over, point_like
 from torch_rs.engine.device import WORK, spans
 from torch_rs.engine.random import Generator
 from torch_rs.engine.stage import Stage
 from torch_rs.envelopes.proposal import ComplementStage
 from torch_rs.errors import BoundError, require
 from torch_rs.estimators.monte_carlo import with_score
-from torch_rs.families.assemble import Leaf
-from torch_rs.families.density import Density
 from torch_rs.families.family import larger, log_add, safe_log, smaller
-from torch_rs.families.supports import support_of_target
-from torch_rs.families.target import Target
+from torch_rs.targets.assemble import Leaf
+from torch_rs.targets.supports import support_of_target
+from torch_rs.targets.target import Target
+from torch_rs.targets.user_density import Density
 
 _FLAT_REMEDY = "An almost flat density stays between sup - 1/2 and sup. Otherwise use Rejection."
 _ROUNDING = 1e-5  # of an almost flat density, which is about 1/2
 
 
-class AcceptanceComplement(Called):
+class AcceptanceComplement(FunctionSampler):
     """The density f₁ + f₂ in one pass: a rejected proposal is replaced by a draw of f₂.
 
     Args:
@@ -51,7 +50,7 @@ class AcceptanceComplement(Called):
     _remedy = "log_part must be at most proposal.log_prob. Move some of it into the complement."
     _whole: Density | None = None  # f₁ + f₂, where the user gave that
 
-    @entry
+    @public_call
     def __init__(
         self,
         log_part: Callable[[Tensor], Tensor],
@@ -101,7 +100,7 @@ class AcceptanceComplement(Called):
         sampler._recipe = "almost_flat", (log_density, sup), dict(options)
         return sampler
 
-    @entry
+    @public_call
     def _build_flat(
         self, log_density: Callable[[Tensor], Tensor], sup: Tensor | float, options: Options
     ) -> None:
@@ -151,7 +150,7 @@ class AcceptanceComplement(Called):
     def _mass(self) -> Tensor:
         """The integral of f₁."""
         if not self._event_shape:
-            return self._integral.log_value(self._density, self._frame(), self._pilot).exp()
+            return super()._log_normalizer().exp()
         size = self._core.numel()
         with torch.no_grad():
             weights = self._weights()

@@ -7,31 +7,31 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torch_rs.distributions.called import Called
-from torch_rs.distributions.drawing import Finish
-from torch_rs.distributions.entry import entry
-from torch_rs.distributions.factor import as_constraint, describe
-from torch_rs.distributions.layout import example_over
-from torch_rs.distributions.sampler import MOVED_SUPPORT, Options
+from torch_rs.base.arguments import as_constraint, describe
+from torch_rs.base.core import Finish, Options
+from torch_rs.base.function_sampler import FunctionSampler
+from torch_rs.base.public_call import public_call
+from torch_rs.base.scores import MOVED_SUPPORT
+from torch_rs.base.shapes import example_over
 from torch_rs.distributions.truncated import Truncated
 from torch_rs.engine.device import WORK
 from torch_rs.engine.random import drawing_privately
 from torch_rs.engine.stage import Stage
 from torch_rs.envelopes.proposal import RegionStage
 from torch_rs.errors import NoDensity
-from torch_rs.estimators.deferred import refusing
-from torch_rs.families.assemble import Leaf
-from torch_rs.families.audit import audit_support
-from torch_rs.families.constraints import edges_of
-from torch_rs.families.density import Condition, Region
-from torch_rs.families.function import BatchedFunction
-from torch_rs.families.holdings import held_tensors
-from torch_rs.families.supports import Satisfying
-from torch_rs.families.target import Target
-from torch_rs.families.wrappers import law_of
+from torch_rs.targets.assemble import Leaf
+from torch_rs.targets.audit import audit_support
+from torch_rs.targets.batched_function import BatchedFunction
+from torch_rs.targets.constraint_edges import edges_of
+from torch_rs.targets.held_tensors import held_tensors
+from torch_rs.targets.lazy_gradients import refusing
+from torch_rs.targets.supports import Satisfying
+from torch_rs.targets.target import Target
+from torch_rs.targets.user_density import Condition, Region
+from torch_rs.targets.wrapper_laws import law_of
 
 
-class Constrained(Called):
+class Constrained(FunctionSampler):
     """`base`, given that `condition` holds, by plain rejection.
 
     `run(n).acceptance_rate` is each element's accepted share, and `log_normalizer` the log of the
@@ -52,7 +52,7 @@ class Constrained(Called):
 
     _cuts_base = True
 
-    @entry
+    @public_call
     def __init__(self, base: Any, condition: Condition, **options: Unpack[Options]) -> None:
         if isinstance(condition, tuple | list):
             condition = as_constraint(condition)

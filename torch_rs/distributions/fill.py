@@ -8,15 +8,15 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
+from torch_rs.base.core import Finish, Options
+from torch_rs.base.public_call import public_call
+from torch_rs.base.sampler import Sampler
 from torch_rs.chains.chain import Chain
-from torch_rs.distributions.drawing import Finish
-from torch_rs.distributions.entry import entry
-from torch_rs.distributions.sampler import Options, Sampler
 from torch_rs.engine.device import WORK
 from torch_rs.engine.stage import Stage
-from torch_rs.envelopes.fill import FillStage
-from torch_rs.families.constraints import satisfies
-from torch_rs.families.supports import over_events
+from torch_rs.envelopes.coalescence import FillStage
+from torch_rs.targets.constraint_edges import satisfies
+from torch_rs.targets.supports import over_events
 
 
 class Fill(Sampler):
@@ -40,7 +40,7 @@ class Fill(Sampler):
         torch.Size([10, 16, 16])
     """
 
-    @entry
+    @public_call
     def __init__(
         self,
         chain: Chain,

@@ -8,22 +8,21 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torch_rs.distributions.called import Called, Support
-from torch_rs.distributions.drawing import Finish
-from torch_rs.distributions.entry import entry
-from torch_rs.distributions.factor import as_arguments, as_constraint, as_parameter, describe
-from torch_rs.distributions.layout import broadcast, example_over, shape_of
-from torch_rs.distributions.sampler import Options
+from torch_rs.base.arguments import as_arguments, as_constraint, as_parameter, describe
+from torch_rs.base.core import Finish, Options
+from torch_rs.base.function_sampler import FunctionSampler, Support
+from torch_rs.base.public_call import public_call
+from torch_rs.base.shapes import broadcast, example_over, shape_of
 from torch_rs.engine.stage import Stage
 from torch_rs.envelopes.proposal import ScheduleStage, require_cover
 from torch_rs.errors import BoundError, require
-from torch_rs.families.assemble import Leaf
-from torch_rs.families.target import Target
+from torch_rs.targets.assemble import Leaf
+from torch_rs.targets.target import Target
 
 _LOOK_AHEAD = 100  # stages, among which we look for one that can accept
 
 
-class GeneralizedRejection(Called):
+class GeneralizedRejection(FunctionSampler):
     """Like `Rejection`, but try i of each draw uses the proposal and the bound of `stage(i)`.
 
     This is the algorithm of Casella, Robert and Wells, "Generalized Accept-Reject sampling
@@ -47,7 +46,7 @@ class GeneralizedRejection(Called):
         tensor(1.)
     """
 
-    @entry
+    @public_call
     def __init__(
         self,
         log_density: Callable[..., Tensor],

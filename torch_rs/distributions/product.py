@@ -3,62 +3,36 @@
 import functools
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from typing import Any, Literal, Unpack
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torch_rs.distributions.entry import entry
-from torch_rs.distributions.factor import Factor, as_parameter, describe
-from torch_rs.distributions.factored import Factored
-from torch_rs.distributions.layout import broadcast
-from torch_rs.distributions.sampler import Options
-from torch_rs.distributions.setup import Setup
+from torch_rs.base.arguments import as_parameter, describe
+from torch_rs.base.core import Options
+from torch_rs.base.product_cache import ProductCache
+from torch_rs.base.product_sampler import ProductSampler
+from torch_rs.base.public_call import public_call
+from torch_rs.base.shapes import broadcast
+from torch_rs.distributions.diagnosis import Diagnosis
+from torch_rs.distributions.factor import Factor
 from torch_rs.distributions.truncated import Truncated
 from torch_rs.engine.device import WORK
 from torch_rs.engine.stage import Stage, Status
-from torch_rs.envelopes.factor import FactorStage, MixtureStage, Peaks
-from torch_rs.envelopes.plan import Plan
+from torch_rs.envelopes.best_factor import FactorStage, MixtureStage, Peaks
+from torch_rs.envelopes.method_choice import Plan
 from torch_rs.errors import BudgetError, Fault
 from torch_rs.estimators.gaussian_rule import gaussian_rate
-from torch_rs.families.assemble import Leaf, Window, assemble, stepped
-from torch_rs.families.reader import Reader
-from torch_rs.families.target import Target
-from torch_rs.families.wrappers import is_unchanged
+from torch_rs.targets.assemble import Leaf, Window, assemble, stepped
+from torch_rs.targets.parameters import Reader
+from torch_rs.targets.target import Target
+from torch_rs.targets.wrapper_laws import is_unchanged
 
 Method = Literal["auto", "factor", "strips"]
 
 
-@dataclass(frozen=True, eq=False)
-class Diagnosis:
-    """How the paper's method fares on a product. `Product.diagnose` makes it.
-
-    Attributes:
-        log_sups: The log of each factor's peak, `(num_factors, *batch)`; infinite where there is
-            none, or none is known. For a mixture it is an upper bound.
-        best_factor: The factor with the highest peak, which is the proposal, `(*batch)`.
-        acceptance_rate: The share of proposals that the method accepts (theorem 2), `(*batch)`.
-            It is float64, since it can be far below the smallest float32.
-        gaussian_rate: The same if the factors were normal with their own means and variances
-            (equations 6 and 7); NaN where a factor has none.
-    """
-
-    log_sups: Tensor
-    best_factor: Tensor
-    acceptance_rate: Tensor
-    gaussian_rate: Tensor
-
-    def __repr__(self) -> str:
-        rate = self.acceptance_rate
-        ends = dict.fromkeys(
-            f"{float(end):.3g}" for end in (rate.aminmax() if rate.numel() else ())
-        )
-        return f"Diagnosis(num_factors={len(self.log_sups)}, acceptance_rate={' to '.join(ends)})"
-
-
-class Product(Factored):
+class Product(ProductSampler):
     """The distribution whose density is proportional to the product of the factors' densities.
 
     Factors may have different supports, and their batch shapes broadcast. Nested products flatten.
@@ -81,7 +55,7 @@ class Product(Factored):
         tensor(0.7950)
     """
 
-    @entry
+    @public_call
     def __init__(
         self,
         factors: Iterable[Distribution | Factor],
@@ -133,7 +107,7 @@ class Product(Factored):
         product._build_over(distribution, dim, keywords)
         return product
 
-    @entry
+    @public_call
     def _build_over(self, distribution: Any, dim: int, keywords: dict[str, Any]) -> None:
         if not hasattr(distribution, "batch_shape"):
             raise TypeError(
@@ -176,28 +150,28 @@ class Product(Factored):
             self._require_method()
 
     def _require_method(self) -> None:
-        if self._strategy == "strips" and not self._setup().target.proven:
+        if self._strategy == "strips" and not self._cache().target.proven:
             raise ValueError(
                 'method="strips" needs univariate factors of known shape. Give an unknown one a '
                 'mode with Factor(distribution, mode=...), or use method="auto".'
             )
         if self._mixture_weights is not None:
-            self._weights(self._paper_target(self._setup()))
+            self._weights(self._paper_target(self._cache()))
 
-    def _method(self, setup: Setup, count: int, recording: bool) -> Stage:
-        if not setup.target.num_factors:
+    def _method(self, cache: ProductCache, count: int, recording: bool) -> Stage:
+        if not cache.target.num_factors:
             raise ValueError(
                 "a product needs at least one factor, and this one is along an empty dimension."
             )
         if self._strategy == "auto":
-            return setup.auto(count, recording)
+            return cache.auto(count, recording)
         if self._strategy == "strips":
-            return setup.plan.strips(count, recording)
-        target = self._paper_target(setup)
+            return cache.plan.strips(count, recording)
+        target = self._paper_target(cache)
         if self._mixture_weights is None:
-            stage = (Plan(target) if self._windows else setup.plan).factor()
+            stage = (Plan(target) if self._windows else cache.plan).factor()
             if target.explicit and not self._event_shape:
-                stage.give_up = functools.partial(self._give_up, stage)
+                stage.review = functools.partial(self._give_up, stage)
             return stage
         peaks = Peaks(target)
         peaks.require_usable()
@@ -216,10 +190,10 @@ class Product(Factored):
             cause = f"would need over 1e{int(futile.min().clamp(max=1e15))} proposals a draw"
             raise Fault(BudgetError, cause, stage.budget_remedy)
 
-    def _paper_target(self, setup: Setup) -> Target:
+    def _paper_target(self, cache: ProductCache) -> Target:
         """The factors as the user counts them: a truncated one is a single normalised density."""
         if not self._windows:
-            return setup.target
+            return cache.target
         leaves = [
             Leaf(inner, log_sup=inner._log_sup(), steps=leaf.steps)
             if _is_truncated(inner := leaf.distribution)
@@ -252,7 +226,7 @@ class Product(Factored):
                 offset = offset - read.arrange(inner._batched_log_mass(), 0, WORK).sum(0)[0]
         return offset
 
-    @entry
+    @public_call
     @torch.no_grad()
     def diagnose(self) -> Diagnosis:
         """What the paper's method would achieve here, whichever method this product uses.
@@ -261,7 +235,7 @@ class Product(Factored):
             >>> rs.Product([Gamma(4.0, 4.0), InverseGamma(4.0, 2.9)]).diagnose()
             Diagnosis(num_factors=2, acceptance_rate=0.734)
         """
-        target = self._paper_target(self._setup())
+        target = self._paper_target(self._cache())
         peaks = Peaks(target)
         if self._mixture_weights is None:
             log_bound = peaks.log_bound()

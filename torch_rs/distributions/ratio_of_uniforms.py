@@ -8,23 +8,22 @@ import torch
 from torch import Tensor
 from torch.distributions import Cauchy, constraints
 
-from torch_rs.distributions.called import Called, Support
-from torch_rs.distributions.drawing import Finish
-from torch_rs.distributions.entry import entry
-from torch_rs.distributions.factor import as_arguments, as_constraint, as_parameter, describe
-from torch_rs.distributions.layout import point_like
-from torch_rs.distributions.sampler import Options
-from torch_rs.engine.stage import Exceeded, Stage
-from torch_rs.envelopes.ratio import NO_BOX_REMEDY, Box, RatioStage, find_box
-from torch_rs.envelopes.search import Search
+from torch_rs.base.arguments import as_arguments, as_constraint, as_parameter, describe
+from torch_rs.base.core import Finish, Options
+from torch_rs.base.function_sampler import FunctionSampler, Support
+from torch_rs.base.public_call import public_call
+from torch_rs.base.shapes import point_like
+from torch_rs.engine.stage import Stage
+from torch_rs.envelopes.bound_search import Search
+from torch_rs.envelopes.ratio_box import NO_BOX_REMEDY, Box, RatioStage, find_box
 from torch_rs.errors import BoundError, require
-from torch_rs.families.assemble import Leaf
-from torch_rs.families.target import Target
+from torch_rs.targets.assemble import Leaf
+from torch_rs.targets.target import Target
 
 Side = Tensor | float
 
 
-class RatioOfUniforms(Called):
+class RatioOfUniforms(FunctionSampler):
     """A univariate density f, as v / u for (u, v) uniform on 0 < u ≤ √f(v / u).
 
     It needs no proposal, only a bounded density whose tails fall at least like 1 / x².
@@ -46,7 +45,7 @@ class RatioOfUniforms(Called):
 
     _box_checked = False
 
-    @entry
+    @public_call
     def __init__(
         self,
         log_density: Callable[..., Tensor],
@@ -72,7 +71,7 @@ class RatioOfUniforms(Called):
         example = point_like(self._box, [*args, *vars(support or constraints.real).values()])
         super().__init__(log_density, args, support, example, torch.Size(), **options)
         self._dtype = torch.promote_types(self._dtype, self._density.result_dtype)
-        self._search = Search(self._density)
+        self._search = None if self._box else Search(self._density, NO_BOX_REMEDY)
         if self._box and self._core.numel():
             with self._checking():
                 self._checked_stage()
@@ -94,21 +93,16 @@ class RatioOfUniforms(Called):
     def _checked_stage(self) -> RatioStage:
         stage = self._given_stage()
         if not self._box_checked:
-            stage.check(self._search)
+            stage.check(Search(self._density, NO_BOX_REMEDY))
             self._box_checked = True
         return stage
 
     def _stage(self, count: int, recording: bool) -> tuple[Stage, Finish]:
         frame = self._frame()
-        if self._box:
+        if self._search is None:
             return self._checked_stage(), frame.confine
         find = functools.partial(find_box, edges=frame.edges(), dtype=self._dtype)
         return self._search.stage(find, lambda stage: stage), frame.confine
-
-    def _recover(self, exceeded: Exceeded, attempt: int) -> bool:
-        if not self._box:
-            self._search.recover(exceeded, attempt, NO_BOX_REMEDY)
-        return not self._box
 
     def _summary(self) -> str:
         box = f"({', '.join(map(describe, self._box))})" if self._box else None

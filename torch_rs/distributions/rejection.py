@@ -7,21 +7,20 @@ from typing import Any, Unpack
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torch_rs.distributions.called import Called, Support
-from torch_rs.distributions.drawing import Finish
-from torch_rs.distributions.entry import entry
-from torch_rs.distributions.factor import as_arguments, as_constraint, as_parameter, describe
-from torch_rs.distributions.layout import example_over
-from torch_rs.distributions.sampler import Options
-from torch_rs.engine.stage import Exceeded, Stage
+from torch_rs.base.arguments import as_arguments, as_constraint, as_parameter, describe
+from torch_rs.base.core import Finish, Options
+from torch_rs.base.function_sampler import FunctionSampler, Support
+from torch_rs.base.public_call import public_call
+from torch_rs.base.shapes import example_over
+from torch_rs.engine.stage import Stage
+from torch_rs.envelopes.bound_search import NO_BOUND_REMEDY, Search, find_bound
 from torch_rs.envelopes.proposal import ProposalStage
-from torch_rs.envelopes.search import NO_BOUND_REMEDY, Search, find_bound
 from torch_rs.errors import BoundError, require
-from torch_rs.families.assemble import Leaf
-from torch_rs.families.target import Target
+from torch_rs.targets.assemble import Leaf
+from torch_rs.targets.target import Target
 
 
-class Rejection(Called):
+class Rejection(FunctionSampler):
     """The density proportional to `exp(log_density(x, *args))`, by rejection from `proposal`.
 
     Every proposal is held against the bound, and one that exceeds it raises `BoundError`.
@@ -46,7 +45,7 @@ class Rejection(Called):
         tensor(0.7600)
     """
 
-    @entry
+    @public_call
     def __init__(
         self,
         log_density: Callable[..., Tensor],
@@ -64,7 +63,7 @@ class Rejection(Called):
         self._core = getattr(proposal, "batch_shape", self._core)
         example = example_over(proposal, self._log_bound)
         super().__init__(log_density, args, support, example, proposal.event_shape, **options)
-        self._search = Search(self._density)
+        self._search = Search(self._density, NO_BOUND_REMEDY) if log_bound is None else None
         if self._core.numel():
             with self._checking():
                 self._require_cover(self._reach())
@@ -85,16 +84,11 @@ class Rejection(Called):
         proposal = self._reach()
         self._require_cover(proposal)
         stage = ProposalStage(self._density, proposal, self._given_bound())
-        if self._log_bound is None:
+        if self._search is not None:
             found = self._search.stage(lambda search: find_bound(stage, search), lambda _: stage)
             assert isinstance(found, ProposalStage)
             stage = ProposalStage(self._density, proposal, found.log_bound)
         return stage, self._frame(proposal).confine
-
-    def _recover(self, exceeded: Exceeded, attempt: int) -> bool:
-        if self._log_bound is None:
-            self._search.recover(exceeded, attempt, NO_BOUND_REMEDY)
-        return self._log_bound is None
 
     def _summary(self) -> str:
         parts = self._name, describe(self._proposal.distribution), describe(self._log_bound)

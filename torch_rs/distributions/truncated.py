@@ -8,22 +8,23 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torch_rs.distributions.entry import entry
-from torch_rs.distributions.factor import Factor, as_parameter, describe
-from torch_rs.distributions.factored import Factored
-from torch_rs.distributions.layout import broadcast, shape_of
-from torch_rs.distributions.sampler import Options
+from torch_rs.base.arguments import as_parameter, describe
+from torch_rs.base.core import Options
+from torch_rs.base.product_sampler import ProductSampler
+from torch_rs.base.public_call import public_call
+from torch_rs.base.shapes import broadcast, shape_of
+from torch_rs.distributions.factor import Factor
 from torch_rs.engine.device import WORK
-from torch_rs.envelopes.cut import DrawnCut
+from torch_rs.envelopes.coordinates import DrawnCut
 from torch_rs.errors import Fault
-from torch_rs.families.assemble import Leaf, Window, read_value
 from torch_rs.families.family import Family
-from torch_rs.families.lift import LIFTS, lift
-from torch_rs.families.reader import Reader
-from torch_rs.families.wrappers import is_unchanged
+from torch_rs.targets.assemble import Leaf, Window, read_value
+from torch_rs.targets.known_families import KNOWN_FAMILIES, family_of
+from torch_rs.targets.parameters import Reader
+from torch_rs.targets.wrapper_laws import is_unchanged
 
 
-class Truncated(Factored):
+class Truncated(ProductSampler):
     """`base`, given that `low <= x <= high`.
 
     For the families that `Product` knows, and for products of them, the cost does not depend on
@@ -42,7 +43,7 @@ class Truncated(Factored):
         (tensor(100.0100), tensor(-5005.5244))
     """
 
-    @entry
+    @public_call
     def __init__(
         self,
         base: Distribution | Factor,
@@ -60,7 +61,7 @@ class Truncated(Factored):
             )
         self._recipe = None, (base, low, high), dict(options)
         self._base, window = base, Window(as_parameter(low), as_parameter(high))
-        self._inner = base if isinstance(base, Factored) and is_unchanged(base) else None
+        self._inner = base if isinstance(base, ProductSampler) and is_unchanged(base) else None
         if self._inner is not None:
             leaves, windows = self._inner._leaves, [*self._inner._windows, window]
             if len(windows) == 1 and all(
@@ -84,18 +85,13 @@ class Truncated(Factored):
     @torch.no_grad()
     def _log_sup(self) -> Tensor | None:
         """The peak of this density, of the core batch's shape, if it is known."""
-        target = self._setup().target
+        target = self._cache().target
         if target.num_factors != 1:
             return None
-        term = target.terms[0]
-        peak = term.log_peak()[0]
-        if target.proven:
-            low, high = (edge.clamp(-1e140, 1e140)[None] for edge in target.edges())
-            first, last = term.support()
-            at_edge = ((low == first) | (high == last)).reshape(1, -1)
-            peak = torch.where(at_edge & (peak == math.inf), peak, target.log_bounds(low, high)[1])
+        term, (low, high) = target.terms[0], (edge[None, None] for edge in target.edges())
+        peak = (DrawnCut(term, low, high, log_mass=0 * low) if term.proven else term).log_peak()
         return (
-            (peak[0] + target.log_constant() - self._log_mass())
+            (peak[0, 0] + target.log_constant() - self._log_mass())
             .expand(target.size)
             .view(self._core)
         )
@@ -105,11 +101,11 @@ class Truncated(Factored):
         return f"{describe(self._base)}, low={describe(window.low)}, high={describe(window.high)}"
 
 
-def _lift(sampler: Truncated, read: Reader) -> Family | None:
+def _as_family(sampler: Truncated, read: Reader) -> Family | None:
     """A truncated family, as a part of a mixture, say."""
     if read.draws_only or isinstance(sampler._base, Factor) or not sampler._core.numel():
         return None
-    base = lift(sampler._base, read)
+    base = family_of(sampler._base, read)
     if base is None or base.flat() is not False:
         return None
     sampler._require_agreement()
@@ -130,4 +126,4 @@ def _lift(sampler: Truncated, read: Reader) -> Family | None:
     return DrawnCut(base, low, high, read.arrange(read.place(log_mass), 0, WORK))
 
 
-LIFTS[Truncated] = _lift
+KNOWN_FAMILIES[Truncated] = _as_family

@@ -58,20 +58,15 @@ class Record:
         self.require_room(status.tried + status.missing / status.num_open / rate)
 
     def add(
-        self,
-        proposals: Proposals,
-        accepted: Tensor,
-        elements: Tensor | None,
-        lacking: Tensor,
-        made: Tensor | None,
+        self, proposals: Proposals, accepted: Tensor, elements: Tensor | None, lacking: Tensor
     ) -> None:
-        """`lacking` counts each element's open slots; `made` marks the real proposals."""
+        """`lacking` counts each element's open slots."""
         if elements is None:
             elements = torch.arange(len(self.lengths), device=accepted.device)
         total = accepted.cumsum(0)
         used = total - accepted.long() < lacking
-        if made is not None:
-            used &= made
+        if proposals.made is not None:
+            used &= proposals.made
         log_accept = proposals.log_accept
         prob = accepted.to(WORK) if log_accept is None else log_accept.exp().clamp_(max=1.0)
         start = self.lengths[elements]

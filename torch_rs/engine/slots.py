@@ -38,7 +38,9 @@ class Slots:
     def lacking(self, elements: Tensor | None) -> Tensor:
         return self.count - (self.filled if elements is None else pick(self.filled, elements))
 
-    def open_elements(self, among: Tensor | None) -> Tensor:
+    def open_elements(self, among: Tensor | None) -> Tensor | None:
+        if self.size == 1:
+            return None
         still_open = self.lacking(among).nonzero()[:, 0]
         return still_open if among is None else pick(among, still_open)
 

@@ -1,14 +1,22 @@
 """What the loop asks of a sampling method."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_rs.engine.device import chunk_size
 from torch_rs.engine.random import Generator, uniform
+from torch_rs.engine.segments import pick
 from torch_rs.errors import BoundError, Fault
+
+_FIRST_ROUND = 16  # proposals; so few cost no more than one
+_LATER_ROUND = 32  # a later round is at least this fraction of a chunk, to outweigh its overhead
+_GROWTH = 8  # the most by which a round multiplies an element's proposals so far
 
 
 @dataclass
@@ -18,7 +26,10 @@ class Status:
     count: int  # draws wanted of each element
     num_open: int  # elements that still lack draws
     missing: int  # draws that they lack, in all
+    device: torch.device
+    open_elements: Tensor | None = None  # None stands for all
     round: int = 0
+    is_new: bool = True  # whether this is the stage's first round
     tried: int = 0  # proposals so far for each open element
     proposed: int = 0  # in the last round, over all elements
     accepted: int = 0  # likewise
@@ -27,6 +38,35 @@ class Status:
     def rate(self) -> float:
         """The acceptance rate of the last round, kept above zero."""
         return min(1.0, (self.accepted + 0.5) / self.proposed) if self.proposed else 1.0
+
+    def finish_round(
+        self, rows: int, proposed: int, accepted: int, still_open: Tensor | None
+    ) -> None:
+        self.round, self.tried, self.missing = (
+            self.round + 1,
+            self.tried + rows,
+            self.missing - accepted,
+        )
+        self.proposed, self.accepted, self.open_elements = proposed, accepted, still_open
+        self.num_open = 1 if still_open is None else len(still_open)
+
+
+class Chunk(NamedTuple):
+    """Some tries of a round, for some of the open elements."""
+
+    rows: slice
+    columns: slice
+    elements: Tensor | None
+    sources: Tensor | None  # the stage's elements for these
+    lacking: Tensor | None  # their open slots, after the first round
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        return self.rows.stop - self.rows.start
+
+    @property
+    def width(self) -> int:
+        return self.columns.stop - self.columns.start
 
 
 @dataclass
@@ -40,6 +80,8 @@ class Proposals:
     log_accept: Tensor | None = None
     accepted: Tensor | None = None
     slack: Callable[[], Tensor | float] = float  # how far rounding may lift `log_accept` above 0
+    made: Tensor | None = None  # the real proposals, if the others are blanks
+    fresh: bool = False  # whether nothing else holds the values, so that they can be the output
 
     def log_probability(self) -> Tensor:
         """`log_accept`, also for a stage that only decides."""
@@ -54,12 +96,8 @@ class Stage(ABC):
 
     cost: float = 1.0  # the work of a proposal, in numbers; it sizes the chunks
     rate: float = 1.0  # the acceptance rate to plan the stage's first round for
-    max_elements: int = 1 << 62  # per call of `propose`
-    sure = False  # whether (nearly) every element gets exact draws, so that spares are a waste
-    fresh = False  # whether nothing else holds the values, so that they can become the output
-    one_try = False  # whether each open draw gets exactly one proposal a round
-    adaptive = False  # whether `advance` may return another stage
-    whole_batch = False  # whether a call costs the same for one element as for all
+    least_width = 1  # a call of `propose` costs as much as for so many elements
+    most_width = 1 << 62  # and takes at most so many
     budget_remedy = "Use a closer proposal, or raise max_rejections."
     bound_remedy = "Raise the bound."
 
@@ -70,6 +108,83 @@ class Stage(ABC):
     def advance(self, status: Status) -> "Stage":
         """The stage of the coming round."""
         return self
+
+    @property
+    def adapts(self) -> bool:
+        """Whether later stages may depend on the acceptances, which the weights must then know."""
+        return type(self).advance is not Stage.advance
+
+    def tries(self, status: Status, lacking: Tensor | None) -> int:
+        """How many proposals each open element gets this round. It depends on counts alone."""
+        need = status.missing / status.num_open
+        if status.is_new:
+            return math.ceil(max(need / self.rate, _FIRST_ROUND / self.cost / status.num_open))
+        # Many missing draws get a margin. A few get less than they need: a surplus is wasted.
+        aim = need + 2 * math.sqrt(need) if need > 4 else 0.7 * need
+        straggling = 0.5 * need * status.tried / (status.count - need + 1)
+        least = chunk_size(status.device) / _LATER_ROUND / self.cost / status.num_open
+        return math.ceil(min(max(aim / status.rate, straggling, least), _GROWTH * status.tried))
+
+    def most_unchecked(self, max_rejections: int) -> float:
+        """How many proposals may pass between two looks at the limits."""
+        return max_rejections
+
+    def attempt(self, chunk: Chunk, generator: Generator) -> Proposals:
+        return self.propose(chunk.sources, chunk.count, generator)
+
+    def accept(
+        self, proposals: Proposals, elements: Tensor | None, generator: Generator
+    ) -> Tensor | None:
+        """Which proposals are draws; None stands for all."""
+        if proposals.accepted is not None or proposals.log_accept is None:
+            return proposals.accepted
+        return decide(proposals, elements, self.bound_remedy, generator)
+
+
+class ExactStage(Stage):
+    """(Nearly) all of its proposals are draws, so spare ones would be a waste."""
+
+    def tries(self, status: Status, lacking: Tensor | None) -> int:
+        return status.count if lacking is None else int(lacking.max())
+
+    def most_unchecked(self, max_rejections: int) -> float:
+        return math.inf
+
+
+class OneTryStage(Stage):
+    """Gives each open draw exactly one proposal a round."""
+
+    device: torch.device
+    tries = ExactStage.tries
+
+    def attempt(self, chunk: Chunk, generator: Generator) -> Proposals:
+        """Proposes for the open slots alone. The other entries count as rejected."""
+        rows = torch.arange(chunk.rows.start, chunk.rows.stop, device=self.device)[:, None]
+        made = rows < (
+            rows.new_full((chunk.width,), chunk.rows.stop)
+            if chunk.lacking is None
+            else chunk.lacking
+        )
+        places = made.view(-1).nonzero()[:, 0]
+        owners = (
+            places % chunk.width
+            if chunk.sources is None
+            else pick(chunk.sources, places % chunk.width)
+        )
+        flat = self.propose(owners, 1, generator)
+        accepted = self.accept(flat, owners, generator)
+        assert accepted is not None
+
+        def spread(values: Tensor, blank: float) -> Tensor:
+            values, rest = values[0], values.shape[2:]
+            if len(places) < made.numel():
+                values = values.new_full((made.numel(), *rest), blank).index_copy_(
+                    0, places, values
+                )
+            return values.reshape(*made.shape, *rest)
+
+        log_accept = spread(flat.log_probability(), -math.inf)
+        return Proposals(spread(flat.values, 0), log_accept, spread(accepted, False), made=made)
 
 
 class Exceeded(Fault):

@@ -1,1 +1,1 @@
-"""Setup: from a target to proposals and their acceptance probabilities."""
+"""From a target to proposals and their acceptance probabilities."""

@@ -6,18 +6,16 @@ import torch
 from torch import Tensor
 
 from torch_rs.engine.random import Generator, uniform
-from torch_rs.engine.stage import Proposals, Stage, Status
-from torch_rs.estimators.interval import Interval
-from torch_rs.families.target import Target
+from torch_rs.engine.stage import ExactStage, Proposals, Stage, Status
+from torch_rs.integration.closed_form import Interval
+from torch_rs.targets.target import Target
 
 
-class Direct(Stage):
+class Direct(ExactStage):
     """For a target that is one whole family."""
 
-    sure = True
-
     def __init__(self, target: Target) -> None:
-        self.target, self.cost, self.whole_batch = target, target.cost, not target.compact
+        self.target, self.cost, self.least_width = target, target.cost, target.least_width
 
     def propose(self, elements: Tensor | None, count: int, generator: Generator) -> Proposals:
         return Proposals(self.target.take(elements).draw(count, generator))
@@ -25,8 +23,6 @@ class Direct(Stage):
 
 class Inverse(Direct):
     """For one family on an interval. Elements whose tails are not accurate go on to `fallback`."""
-
-    adaptive = True
 
     def __init__(self, target: Target, fallback: Callable[[Status], Stage]) -> None:
         super().__init__(target)

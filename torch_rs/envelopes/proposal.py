@@ -8,10 +8,10 @@ from torch import Tensor
 
 from torch_rs.engine.random import Generator
 from torch_rs.engine.segments import pick_shared
-from torch_rs.engine.stage import Proposals, Stage, Status, decide
+from torch_rs.engine.stage import ExactStage, OneTryStage, Proposals, Stage, Status, decide
 from torch_rs.errors import BoundError, BudgetError, Fault, require
-from torch_rs.families.density import Density, Region
-from torch_rs.families.target import Target
+from torch_rs.targets.target import Target
+from torch_rs.targets.user_density import Density, Region
 
 
 def rounding_slack(dtype: torch.dtype, magnitude: Tensor) -> Tensor:
@@ -29,7 +29,7 @@ class ProposalStage(Stage):
     def __init__(self, density: Density, proposal: Target, log_bound: Tensor | None) -> None:
         self.density, self.proposal, self.log_bound = density, proposal, log_bound
         self.cost = max(proposal.cost, density.cost)
-        self.whole_batch = density.whole_batch or not proposal.compact
+        self.least_width = max(density.least_width, proposal.least_width)
 
     def propose(self, elements: Tensor | None, count: int, generator: Generator) -> Proposals:
         part = self.proposal.take(elements)
@@ -57,10 +57,9 @@ class ProposalStage(Stage):
         return log_ratio, lambda: rounding_slack(part.dtype, log_density.abs() + log_proposal.abs())
 
 
-class ScheduleStage(ProposalStage):
+class ScheduleStage(ProposalStage, OneTryStage):
     """One try of generalized accept-reject. `schedule(i)` gives the proposal and bound of try i."""
 
-    one_try = adaptive = True
     bound_remedy = "Raise the log_bound that stage returns."
     budget_remedy = (
         "Every draw ends only if the sum of log(1 - ε_i) over the stages diverges, where ε_i is "
@@ -73,7 +72,7 @@ class ScheduleStage(ProposalStage):
     ) -> None:
         super().__init__(density, *schedule(0))
         self.schedule, self.max_stages = schedule, max_stages
-        self.whole_batch = False  # the loop must not charge each try for the whole batch
+        self.device, self.least_width = density.device, 1  # no try is charged for the whole batch
 
     def advance(self, status: Status) -> Stage:
         if status.round >= self.max_stages:
@@ -84,10 +83,8 @@ class ScheduleStage(ProposalStage):
         return self
 
 
-class ComplementStage(ProposalStage):
+class ComplementStage(ProposalStage, ExactStage):
     """Acceptance-complement: a rejected proposal is replaced by a draw of the complement."""
-
-    sure = True
 
     def __init__(self, part: Density, proposal: Target, complement: Target, remedy: str) -> None:
         super().__init__(part, proposal, torch.zeros(1, dtype=torch.float64, device=part.device))
@@ -112,7 +109,7 @@ class RegionStage(Stage):
     def __init__(self, base: Target, region: Region) -> None:
         self.base, self.region = base, region
         self.cost = max(base.cost, region.cost)
-        self.whole_batch = not (base.compact and region.compact)
+        self.least_width = max(base.least_width, region.least_width)
 
     def propose(self, elements: Tensor | None, count: int, generator: Generator) -> Proposals:
         part = self.base.take(elements)

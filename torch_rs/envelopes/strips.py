@@ -11,21 +11,12 @@ from torch_rs.engine.random import Generator, uniform
 from torch_rs.engine.segments import pick, segment_logsumexp, segment_starts
 from torch_rs.engine.stage import Proposals, Stage, Status
 from torch_rs.errors import BoundError
-from torch_rs.estimators.cells import MAX_CELLS, Mesher
-from torch_rs.families.target import Target
+from torch_rs.integration.mesh import MAX_CELLS, Mesher
+from torch_rs.targets.target import Target
 
 _FEW_OFFSETS = (0.8, 2.0, 4.0, 8.0, 20.0, 1e3, 1e20)
-_MANY_OFFSETS = (
-    *(0.2 * k for k in range(1, 20)),
-    *(4 * 1.3**k for k in range(12)),
-    300.0,
-    3e3,
-    1e5,
-    1e9,
-    1e17,
-    1e32,
-    1e66,
-)
+_MANY_OFFSETS = (*(0.2 * k for k in range(1, 20)), *(4 * 1.3**k for k in range(12)))
+_MANY_OFFSETS += (300.0, 3e3, 1e5, 1e9, 1e17, 1e32, 1e66)
 _UNITS = 2.0**44  # into which an element's hat is cut; 2**18 elements then fit in an int64
 _REMEDY = "The mode of a Factor is wrong, or its density has several modes."
 
@@ -126,7 +117,6 @@ class StripsStage(Stage):
 
     budget_remedy = "The factors contradict each other. Check their locations and scales."
     bound_remedy = _REMEDY
-    adaptive = True
 
     def __init__(
         self, target: Target, count: float, kept: Callable[[float], Strips] | None, level: int = 0
@@ -137,7 +127,7 @@ class StripsStage(Stage):
         waste = min(self.looseness / 3, 1 + 2 * min(target.num_factors, 6))
         self.cost, self.rate = target.cost, 1 / (1 + waste)
         if kept is None:
-            self.max_elements = max(1, int(block_size(target) * min(1, self.looseness) / 4**level))
+            self.most_width = max(1, int(block_size(target) * min(1, self.looseness) / 4**level))
         self._last: tuple[Tensor | None, Strips] | None = None
 
     def advance(self, status: Status) -> Stage:

@@ -1,1 +1,1 @@
-"""Runs, their weights, normalisers and gradients."""
+"""Runs, their weights, and normalisers that only sampling can give."""

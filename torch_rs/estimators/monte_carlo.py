@@ -10,8 +10,8 @@ from torch_rs.engine.device import WORK, chunk_size, spans
 from torch_rs.engine.random import fixed_generator
 from torch_rs.engine.stage import Stage, check_bound
 from torch_rs.errors import require
-from torch_rs.estimators.deferred import first_order
-from torch_rs.estimators.inputs import Inputs
+from torch_rs.targets.function_inputs import Inputs
+from torch_rs.targets.lazy_gradients import first_order
 
 _BUDGET = 1 << 18  # proposals over the whole batch, at first
 _GOAL = 0.03  # the standard error, in the log, above which we go on
@@ -27,7 +27,7 @@ def log_acceptance(stage: Stage, size: int, device: torch.device) -> tuple[Tenso
     capacity, total = max(1, int(chunk_size(device) / stage.cost)), 0
     for budgets in _GROWTH:
         count = budgets * max(256, int(_BUDGET / size / stage.cost))
-        for columns in spans(size, size if stage.whole_batch else capacity):
+        for columns in spans(size, max(stage.least_width, capacity)):
             elements = torch.arange(columns.start, columns.stop, device=device)
             for rows in spans(count, capacity // len(elements)):
                 proposals = stage.propose(elements, rows.stop - rows.start, generator)

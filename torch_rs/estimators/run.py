@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torch_rs.engine.record import Record
-from torch_rs.estimators.deferred import first_order, refusing
 from torch_rs.estimators.weights import conditional_probabilities
+from torch_rs.targets.lazy_gradients import first_order, refusing
 
 
 class Score(NamedTuple):

@@ -1,1 +1,1 @@
-"""What we know of each torch family: peak, safe density, tails, sub-batches and products."""
+"""What we know of each family: its density, peak, tails and draws."""

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_rs.engine.random import Generator
 from torch_rs.families.discrete import Categorical
-from torch_rs.families.family import Edge, Family, Flag, Shape, filled, log_sum
+from torch_rs.families.family import Edge, Family, Flag, Shape, Wrapper, filled, log_sum
 from torch_rs.families.invertible import Invertible
 
 _COMPONENT_BREAKS = (-40.0, -8.0, -2.0, 0.0, 2.0, 8.0, 40.0)  # in spreads from the mode
@@ -19,18 +19,17 @@ def sum_last(values: Tensor, num_dims: int) -> Tensor:
 
 
 @dataclass
-class Affine(Invertible):
+class Affine(Wrapper, Invertible):
     """`loc + scale * base`, coordinate by coordinate."""
 
-    base: Family
     loc: Tensor
     scale: Tensor
 
+    bend, turning_points = Family.bend, Family.turning_points
+
     def __post_init__(self) -> None:
-        self.discrete, self.event_dim = self.base.discrete, self.base.event_dim
-        self.jumps, self.fills_box = self.base.jumps, self.base.fills_box
-        self.reparameterized = self.base.reparameterized
-        self.periodic = self.base.periodic
+        super().__post_init__()
+        self.reparameterized, self.periodic = self.base.reparameterized, self.base.periodic
         self.invertible = isinstance(self.base, Invertible) and self.base.invertible
 
     def _inner(self, x: Edge) -> Tensor:
@@ -83,12 +82,6 @@ class Affine(Invertible):
     def inner_edges(self) -> list[Edge]:
         return [self.loc, self.scale, *self.base.inner_edges()]
 
-    def has_inner_pole(self) -> bool:
-        return self.base.has_inner_pole()
-
-    def flat(self) -> Flag:
-        return self.base.flat()
-
     def between(self, low: Tensor, high: Tensor) -> Family:
         with torch.set_grad_enabled(
             torch.is_grad_enabled() and bool((high - low).isfinite().all())
@@ -96,9 +89,6 @@ class Affine(Invertible):
             ends = self._inner(low), self._inner(high)
         base = self.base.between(torch.minimum(*ends), torch.maximum(*ends))
         return Affine(base, self.loc, self.scale)
-
-    def log_peak(self) -> Tensor:
-        return self.base.log_peak()
 
     def log_bounds(self, left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
         left, right = self._inside(left), self._inside(right)
@@ -121,15 +111,14 @@ class Affine(Invertible):
 
 
 @dataclass
-class Independent(Family):
+class Independent(Wrapper):
     """`base` with its last batch dimensions, of shape `dims`, read as part of the event."""
 
-    base: Family
     dims: Shape
 
     def __post_init__(self) -> None:
-        self.discrete, self.event_dim = self.base.discrete, self.base.event_dim + len(self.dims)
-        self.jumps, self.fills_box = self.base.jumps, self.base.fills_box
+        super().__post_init__()
+        self.event_dim += len(self.dims)
         self.reparameterized = self.base.reparameterized
 
     def _total(self, values: Tensor) -> Tensor:
@@ -145,12 +134,6 @@ class Independent(Family):
     def log_peak(self) -> Tensor:
         return self._total(self.base.log_peak())
 
-    def support(self) -> tuple[Edge, Edge]:
-        return self.base.support()
-
-    def inner_edges(self) -> list[Edge]:
-        return self.base.inner_edges()
-
     def flat(self) -> Flag:
         flat = self.base.flat()
         return self._total(flat) > 0 if isinstance(flat, Tensor) else flat
@@ -160,9 +143,6 @@ class Independent(Family):
 
     def contains(self, x: Tensor) -> Tensor:
         return self.base.contains(x).flatten(-len(self.dims)).all(-1)
-
-    def mode(self) -> Tensor:
-        return self.base.mode()
 
     def draw(self, shape: Shape, generator: Generator) -> Tensor:
         return self.base.draw(shape + self.dims, generator)

@@ -27,16 +27,12 @@ from torch_rs.families.saddle_point import LARGE, Concentrated, log_binomial, lo
 
 class _Positive(Family):
     reparameterized = True
-
-    def support(self) -> tuple[Edge, Edge]:
-        return 0.0, math.inf
+    ends = 0.0, math.inf
 
 
 class _UnitInterval(Family):
     reparameterized = True
-
-    def support(self) -> tuple[Edge, Edge]:
-        return 0.0, 1.0
+    ends = 0.0, 1.0
 
 
 @dataclass

@@ -10,7 +10,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -34,6 +34,7 @@ class Family(ABC):
 
     discrete = False
     event_dim = 0
+    ends = -math.inf, math.inf  # of the support, unless a parameter moves them
     explicit = True  # whether the tensors here are all that the density depends on
     proven = True  # whether `log_bounds` holds everywhere on a cell
     compact = True  # whether a sub-batch costs less than the whole
@@ -67,7 +68,7 @@ class Family(ABC):
         return None
 
     def support(self) -> tuple[Edge, Edge]:
-        return -math.inf, math.inf
+        return self.ends
 
     def singular(self) -> tuple[Flag, Flag]:
         """Where the density may be unbounded at the lower and at the upper edge."""
@@ -177,6 +178,27 @@ class Family(ABC):
         return uniform(shape, next(self.tensors()).device, generator)
 
 
+def _from_base(name: str) -> Any:
+    return lambda self, *args: getattr(self.base, name)(*args)
+
+
+@dataclass
+class Wrapper(Family):
+    """`base`, in all that a subclass does not define."""
+
+    base: Family
+
+    def __post_init__(self) -> None:
+        self.discrete, self.event_dim = self.base.discrete, self.base.event_dim
+        self.jumps, self.fills_box = self.base.jumps, self.base.fills_box
+
+    log_kernel, log_constant, log_peak = map(_from_base, ("log_kernel", "log_constant", "log_peak"))
+    support, singular, inner_edges = map(_from_base, ("support", "singular", "inner_edges"))
+    mode, spread, turning_points = map(_from_base, ("mode", "spread", "turning_points"))
+    log_bounds, bend, breaks = map(_from_base, ("log_bounds", "bend", "breaks"))
+    draw, flat, has_inner_pole = map(_from_base, ("draw", "flat", "has_inner_pole"))
+
+
 def take(tensor: Tensor, elements: Tensor) -> Tensor:
     if tensor.shape[2] == 1:
         return tensor
@@ -204,17 +226,13 @@ def within(x: Tensor, low: Edge, high: Edge) -> Tensor:
 
 def larger(first: Edge, second: Edge) -> Edge:
     if isinstance(first, Tensor):
-        return (
-            first.clamp(min=second) if isinstance(second, float) else torch.maximum(first, second)
-        )
+        return first.clamp(min=second) if isinstance(second, float) else first.maximum(second)
     return second.clamp(min=first) if isinstance(second, Tensor) else max(first, second)
 
 
 def smaller(first: Edge, second: Edge) -> Edge:
     if isinstance(first, Tensor):
-        return (
-            first.clamp(max=second) if isinstance(second, float) else torch.minimum(first, second)
-        )
+        return first.clamp(max=second) if isinstance(second, float) else first.minimum(second)
     return second.clamp(max=first) if isinstance(second, Tensor) else min(first, second)
 
 
@@ -256,3 +274,10 @@ def log_sum(terms: Tensor, dim: int) -> Tensor:
 
 def log_add(first: Tensor, second: Tensor) -> Tensor:
     return log_sum(torch.stack(torch.broadcast_tensors(first, second)), 0)
+
+
+def inner_point(low: Tensor, high: Tensor) -> Tensor:
+    """Some point inside each interval, whose ends may be infinite."""
+    from_low, from_high = low + 1 + low.abs(), high - 1 - high.abs()
+    one_sided = torch.where(low.isfinite(), from_low, from_high.nan_to_num(0.0, 0.0, 0.0))
+    return torch.where((high - low).isfinite(), (low + high) / 2, one_sided)

@@ -5,11 +5,7 @@ from abc import abstractmethod
 from torch import Tensor
 
 from torch_rs.engine.random import Generator
-from torch_rs.families.family import (
-    Edge,
-    Family,
-    Shape,
-)
+from torch_rs.families.family import Edge, Family, Shape
 
 
 class Invertible(Family):

@@ -9,7 +9,6 @@ from torch import Tensor
 from torch_rs.engine.random import Generator
 from torch_rs.families.family import (
     TINY,
-    Edge,
     Family,
     Shape,
     log_standard_gamma,
@@ -75,6 +74,7 @@ class Dirichlet(Concentrated):
     event_dim = 1
     fills_box = False
     reparameterized = True
+    ends = 0.0, 1.0
 
     def plain_kernel(self, x: Tensor) -> Tensor:
         return ((self.concentration - 1) * safe_log(x)).sum(-1)
@@ -89,9 +89,6 @@ class Dirichlet(Concentrated):
         shapes, total, x = self.concentration, self.size(), x.clamp(min=TINY)
         each = log_poisson(shapes, total[..., None] * x) + shapes.log() - x.log()
         return each.sum(-1) - log_poisson(total, total) - total.log()
-
-    def support(self) -> tuple[Edge, Edge]:
-        return 0.0, 1.0
 
     def contains(self, x: Tensor) -> Tensor:
         return torch.distributions.constraints.simplex.check(x)

@@ -9,13 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_rs.engine.random import Generator
-from torch_rs.families.family import (
-    Edge,
-    Flag,
-    Shape,
-    safe_log,
-    standard_normal,
-)
+from torch_rs.families.family import Edge, Family, Flag, Shape, Wrapper, safe_log, standard_normal
 from torch_rs.families.invertible import Invertible
 
 
@@ -117,39 +111,28 @@ class Laplace(Symmetric):
 
 
 @dataclass
-class Half(Invertible):
+class Half(Wrapper, Invertible):
     """The positive half of a symmetric family at 0."""
 
-    whole: Symmetric
+    base: Symmetric
 
-    def log_kernel(self, x: Tensor) -> Tensor:
-        return self.whole.log_kernel(x)
+    ends, support, draw = (0.0, math.inf), Family.support, Invertible.draw
 
     def log_constant(self) -> Tensor:
-        return self.whole.log_constant() + math.log(2)
-
-    def support(self) -> tuple[Edge, Edge]:
-        return 0.0, math.inf
-
-    def mode(self) -> Tensor:
-        return self.whole.loc
-
-    def spread(self) -> Tensor:
-        return self.whole.scale
-
-    def bend(self) -> tuple[Tensor, Tensor] | None:
-        return self.whole.bend()
+        return self.base.log_constant() + math.log(2)
 
     def tail(self, x: Tensor, side: Edge) -> Tensor:
-        return 2 * self.whole.tail(x, 1.0)
+        return 2 * self.base.tail(x, 1.0)
 
     def inverse_tail(self, mass: Tensor, side: Edge) -> Tensor:
-        return self.whole.inverse_tail(mass / 2, 1.0)
+        return self.base.inverse_tail(mass / 2, 1.0)
 
 
 @dataclass
 class LogNormal(Invertible):
     normal: Normal
+
+    ends = 0.0, math.inf
 
     def log_kernel(self, x: Tensor) -> Tensor:
         log_x = safe_log(x)
@@ -157,9 +140,6 @@ class LogNormal(Invertible):
 
     def log_constant(self) -> Tensor:
         return self.normal.log_constant()
-
-    def support(self) -> tuple[Edge, Edge]:
-        return 0.0, math.inf
 
     def mode(self) -> Tensor:
         return (self.normal.loc - self.normal.scale**2).clamp(max=700).exp()

@@ -1,0 +1,58 @@
+"""What a product keeps between calls."""
+
+from dataclasses import replace
+from functools import cached_property
+
+from torch import Tensor
+
+from torch_rs.engine.stage import Stage
+from torch_rs.envelopes.best_factor import FactorStage, Peaks
+from torch_rs.envelopes.coordinates import Coordinates
+from torch_rs.envelopes.method_choice import Plan, is_whole_family
+from torch_rs.estimators.monte_carlo import log_acceptance
+from torch_rs.integration.integrals import Integrals
+from torch_rs.targets.closed_products import Reduction, by_coordinate, is_separable, reduce, stack
+from torch_rs.targets.parameters import Snapshot
+from torch_rs.targets.target import Target
+
+
+class ProductCache:
+    """All that follows from one set of parameter values. It holds no graph."""
+
+    def __init__(self, target: Target, snapshot: Snapshot, reducing: bool) -> None:
+        self.target, self.snapshot, self.reducing = target, snapshot, reducing
+
+    @cached_property
+    def reduction(self) -> Reduction:
+        return reduce(self.target)
+
+    @cached_property
+    def plan(self) -> Plan:
+        if not self.reducing:
+            return Plan(replace(self.target, terms=stack(self.target.terms)))
+        return Plan(by_coordinate(self.reduction.target) if self.splits else self.reduction.target)
+
+    @property
+    def splits(self) -> bool:
+        """Whether a multivariate target is drawn coordinate by coordinate."""
+        reduced = self.reduction.target
+        return bool(reduced.event_shape) and is_separable(reduced) and not is_whole_family(reduced)
+
+    def auto(self, count: int, recording: bool) -> Stage:
+        if self.splits:
+            return Coordinates(self.target, self.plan, count, recording)
+        return self.plan.auto(count, recording)
+
+    @cached_property
+    def integrals(self) -> Integrals:
+        return Integrals(by_coordinate(self.reduction.target))
+
+    @cached_property
+    def estimate(self) -> tuple[Tensor, Tensor]:
+        """The log normaliser of a multivariate product by theorem 2, and its standard error."""
+        reduced = self.reduction.target
+        peaks = Peaks(reduced)
+        peaks.require_usable()
+        log_rate, error = log_acceptance(FactorStage(peaks), reduced.size, reduced.device)
+        scale = self.reduction.log_constant() - reduced.log_constant()
+        return log_rate + peaks.log_bound() + scale, error

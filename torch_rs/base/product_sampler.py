@@ -1,0 +1,260 @@
+"""What `Product` and `Truncated` share: a density that is a product of families on an interval."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, Unpack
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+
+from torch_rs.base.core import Finish, Options
+from torch_rs.base.product_cache import ProductCache
+from torch_rs.base.public_call import public_call
+from torch_rs.base.sampler import Sampler
+from torch_rs.base.shapes import Layout, as_shape
+from torch_rs.engine.device import WORK, chunk_size, spans
+from torch_rs.engine.random import Generator
+from torch_rs.engine.stage import Stage
+from torch_rs.envelopes.method_choice import is_whole_family
+from torch_rs.errors import for_those_that_work
+from torch_rs.integration.integrals import Integrals
+from torch_rs.targets.assemble import Leaf, Window, assemble, stepped
+from torch_rs.targets.closed_products import Reduction, by_coordinate, is_separable, reduce
+from torch_rs.targets.lazy_gradients import lazily, needs_grad
+from torch_rs.targets.supports import support_of_target
+from torch_rs.targets.target import Target
+
+
+class ProductSampler(Sampler):
+    _reducing = True  # whether drawing uses closed-form products
+
+    def __init__(
+        self,
+        leaves: list[Leaf],
+        windows: list[Window],
+        batch_shape: torch.Size,
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__(batch_shape, torch.Size(leaves[0].distribution.event_shape), **options)
+        self._leaves, self._windows = leaves, windows
+        # A cache made in inference mode, lazy parts included, must not reach autograd.
+        self._caches: dict[bool, ProductCache] = {}
+        like = next((tensor for tensor, *_ in self._held), torch.empty(0))
+        self._dtype, self._device = torch.result_type(like, 1.0), like.device
+        with self._checking():
+            target = self._tolerant_target(live=False)
+            self._dtype, self._real, self._device = target.dtype, target.real, target.device
+            self.has_rsample = self._is_reparameterized(target)
+        self._require_agreement(with_audit=self._validate_args)
+
+    def _require_agreement(self, with_audit: bool = True) -> None:
+        for leaf in self._leaves:
+            leaf.require_agreement(self._device, with_audit)
+
+    def _tolerant_target(self, live: bool) -> Target:
+        """The target, unchecked if its parameters have a fault that `log_prob` excuses."""
+        try:
+            cache = self._cache()
+        except self._excused:
+            return assemble(self._leaves, self._windows, self._core, check=False)[0]
+        fixed = not any(isinstance(edge, Tensor) for edge in (cache.target.low, cache.target.high))
+        return self._live(cache) if live and not fixed else cache.target
+
+    def _cache(self) -> ProductCache:
+        mode = torch.is_inference_mode_enabled()
+        cache = self._caches.get(mode)
+        if cache is None or not cache.snapshot.is_current():
+            with torch.no_grad():
+                target, snapshot = assemble(self._leaves, self._windows, self._core)
+                if snapshot.needs_grad():
+                    target = target.map(lambda tensor: tensor.detach().clone())
+            cache = self._caches[mode] = ProductCache(target, snapshot, self._reducing)
+        return cache
+
+    def _live(self, cache: ProductCache) -> Target:
+        """The target on a fresh graph, if a gradient may be wanted."""
+        if not (torch.is_grad_enabled() and cache.snapshot.needs_grad()):
+            return cache.target
+        return assemble(self._leaves, self._windows, self._core, False, cache.target.device)[0]
+
+    def _reduction(self) -> tuple[ProductCache, Reduction]:
+        cache = self._cache()
+        live = self._live(cache)
+        return cache, cache.reduction if live is cache.target else reduce(live)
+
+    def _draws_from_family(self) -> bool:
+        target = self._cache().reduction.target
+        return self._reducing and is_whole_family(target) and target.terms[0].reparameterized
+
+    def _is_reparameterized(self, target: Target) -> bool:
+        return not target.discrete and (is_separable(target) or self._draws_from_family())
+
+    def _stage(self, count: int, recording: bool) -> tuple[Stage, Finish]:
+        cache = self._cache()
+        self._require_agreement()
+        return self._method(cache, count, recording), cache.target.confine
+
+    def _method(self, cache: ProductCache, count: int, recording: bool) -> Stage:
+        return cache.auto(count, recording)
+
+    @public_call
+    def rsample(
+        self, sample_shape: Sequence[int] | int = (), *, generator: Generator = None
+    ) -> Tensor:
+        """Like `sample`, with unbiased pathwise gradients to the parameters and the bounds."""
+        if not self._is_reparameterized(self._cache().target):
+            return super().rsample(sample_shape)
+        layout = Layout(self._core, (*as_shape(sample_shape), *self._batch_shape))
+        cache, reduction = self._reduction()
+        live = reduction.target
+        if not needs_grad(live) or not layout.full.numel():
+            return layout.unfold(self._draw(layout, generator).values)
+        if self._draws_from_family():
+            x = live.draw(layout.count, generator)
+            rounded = cache.target.confine(x.detach().to(self._dtype, copy=True))
+            return layout.unfold(rounded + (x - x.detach()).to(self._dtype))
+        drawn = self._draw(layout, generator, for_gradient=True)
+        x = drawn.unrounded
+        change = (
+            cache.integrals.reparameterized(by_coordinate(live), x.flatten(1)).view(x.shape) - x
+        )
+        return layout.unfold(drawn.values + change.to(self._dtype))
+
+    def _log_offset(self) -> Tensor | float:
+        """What the factors' own normalisers add to the product of the leaves."""
+        return 0.0
+
+    def _log_density(self, x: Tensor) -> Tensor:
+        reduction = self._reduction()[1]
+        return _kernel(reduction.target, x) + reduction.log_constant() + self._log_offset()
+
+    def _score(self, x: Tensor) -> Tensor:
+        return _kernel(self._reduction()[1].target, x)
+
+    def _log_prob(self, x: Tensor) -> Tensor:
+        cache, reduction = self._reduction()
+        return _kernel(reduction.target, x) - self._log_integral(cache, reduction)
+
+    def _log_prob_where_possible(self, x: Tensor) -> Tensor:
+        def of_some(elements: Tensor) -> Tensor:
+            step = self._core, elements
+            leaves, windows = (
+                [stepped(p, step) for p in parts] for parts in (self._leaves, self._windows)
+            )
+            part = ProductSampler(leaves, windows, elements.shape, validate_args=False)
+            return part._log_prob(x[:, elements])
+
+        result = super()._log_prob_where_possible(x)
+        if self._core.numel() == 1:
+            return result
+        everyone = torch.arange(self._core.numel(), device=x.device)
+        elements, values = for_those_that_work(of_some, everyone)
+        return result if values is None else result.index_copy(1, elements, values)
+
+    def _log_normalizer(self) -> Tensor:
+        return self._log_mass() + self._log_offset()
+
+    def _log_mass(self) -> Tensor:
+        """The log integral of the product of the leaves over the windows."""
+        cache, reduction = self._reduction()
+        return self._log_integral(cache, reduction) + reduction.log_constant()
+
+    def _batched_log_mass(self) -> Tensor:
+        """`_log_mass` in the core batch's shape, for a sampler that is built on this one."""
+        return self._log_mass().expand(self._core.numel()).view(self._core)
+
+    def _log_integral(self, cache: ProductCache, reduction: Reduction) -> Tensor:
+        """Of the reduced kernel."""
+        live = reduction.target
+        if is_whole_family(live):
+            return -live.log_constant()
+        if is_separable(live):
+            return cache.integrals.log_integral(by_coordinate(live)).view(live.size, -1).sum(1)
+        offset = self._log_offset()
+        if self.has_enumerate_support:
+            return self._summed() - reduction.log_constant() - offset
+        value, error = cache.estimate
+        constant = reduction.log_constant() + offset
+        return self._estimated((value + offset).detach(), error) - constant
+
+    def _has_gradient(self) -> bool:
+        return self._cache().snapshot.needs_grad()
+
+    def _support(self) -> constraints.Constraint:
+        return support_of_target(self._tolerant_target(live=True), self._core)
+
+    def _support_parameters(self) -> list[Tensor]:
+        live = self._live(self._cache())
+        edges = [live.low, live.high, *(e for t in live.terms if t.jumps for e in t.inner_edges())]
+        return [edge for edge in edges if isinstance(edge, Tensor)]
+
+    def _integrals(self, name: str) -> tuple[Integrals, Target]:
+        cache, reduction = self._reduction()
+        if not is_separable(reduction.target) or (self._event_shape and "cdf" in name):
+            raise NotImplementedError(
+                f"{name} needs a univariate target. Use run(...).expectation."
+            )
+        return cache.integrals, by_coordinate(reduction.target)
+
+    def _moment(self, name: str) -> Tensor:
+        def compute() -> Tensor:
+            live = self._reduction()[1].target
+            moments = live.terms[0].moments() if is_whole_family(live) else None
+            if moments is not None:
+                return moments[name == "variance"][0, 0]
+            integrals, live = self._integrals(name)
+            return getattr(integrals, name)(live).view(-1, *self._event_shape)
+
+        return self._per_element(compute, self._event_shape)
+
+    @property
+    @public_call
+    def mean(self) -> Tensor:
+        """The mean: NaN or an infinity where it does not exist."""
+        return self._moment("mean")
+
+    @property
+    @public_call
+    def variance(self) -> Tensor:
+        """The variance: infinite where it does not exist."""
+        return self._moment("variance")
+
+    @public_call
+    def cdf(self, value: Tensor) -> Tensor:
+        """The probability of a draw at or below `value`, which may lie outside the support."""
+        return self._pointwise("cdf", value)
+
+    @public_call
+    def icdf(self, value: Tensor) -> Tensor:
+        """The least point at which `cdf` reaches `value`."""
+        return self._pointwise("icdf", value)
+
+    def _pointwise(self, name: str, value: Any) -> Tensor:
+        def compute(x: Tensor) -> Tensor:
+            integrals, live = self._integrals(name)
+            if name == "icdf" and live.discrete:
+                x = _before_rounding(x, torch.result_type(value, 1.0))
+            return getattr(integrals, name)(live, x)
+
+        if not isinstance(value, Tensor):
+            value = torch.as_tensor(value, dtype=self._real_dtype(), device=self._device)
+        return self._evaluate(compute, value)
+
+
+def _before_rounding(level: Tensor, dtype: torch.dtype) -> Tensor:
+    """The least level that rounds to this one, so that `icdf` undoes a rounded `cdf`."""
+    rounded = level.detach().to(dtype)
+    previous = torch.nextafter(rounded, torch.zeros_like(rounded)).to(WORK)
+    return torch.where((level > 0) & (level < 1), (level + previous) / 2, level)
+
+
+def _kernel(target: Target, x: Tensor) -> Tensor:
+    """`masked_kernel` in bounded memory, also under autograd."""
+    rows = 4 * chunk_size(target.device) // max(target.num_factors * x[0].numel(), 1)
+    if len(x) <= max(rows, 1):
+        return target.masked_kernel(x)
+    if x.requires_grad:
+        return torch.cat([target.masked_kernel(x[span]) for span in spans(len(x), rows)])
+    parts = (partial(Target.masked_kernel, x=x[span]) for span in spans(len(x), rows))
+    return torch.cat([lazily(part, target) for part in parts])

@@ -1,0 +1,53 @@
+"""The base class of all samplers, put together from its parts."""
+
+from typing import Any
+
+from torch.distributions import constraints
+
+from torch_rs.base.pyro_protocol import PyroProtocol
+from torch_rs.base.storage import Storage
+from torch_rs.targets.wrapper_laws import trust
+
+_ESTIMATE_IT = "Estimate it with run(n).expectation."
+
+
+def _lacking(name: str, remedy: str) -> Any:
+    def method(self: "Sampler", *args: Any) -> None:
+        raise self._lacks(name, remedy)
+
+    return method
+
+
+class Sampler(PyroProtocol, Storage):
+    """The base class of all samplers, and a Pyro distribution.
+
+    Every sampler's constructor takes these keywords.
+
+    Args:
+        max_rejections: A call raises `BudgetError` after so many rejections in a row.
+        max_seconds: A call raises `BudgetError` after so long.
+        progress: Whether to show a progress bar. By default it appears once a call has taken
+            2 s, on a terminal or in a notebook.
+        validate_args: As in torch: whether bad parameters raise at once, and `log_prob` raises
+            outside the support. If not, `log_prob` is NaN or -inf there. Drawing raises anyway.
+    """
+
+    arg_constraints: dict[str, constraints.Constraint] = {}  # noqa: RUF012
+
+    def __init_subclass__(cls) -> None:
+        if cls.__module__.startswith("torch_rs."):
+            trust(cls)
+
+    # torch's own versions of these raise without a word.
+    mean, variance = (property(_lacking(name, _ESTIMATE_IT)) for name in ("mean", "variance"))
+    mode = property(_lacking("mode", "Maximise unnormalized_log_prob."))
+    entropy = _lacking("entropy", "Average -log_prob over draws.")
+    cdf, icdf = _lacking("cdf", _ESTIMATE_IT), _lacking("icdf", "Take a quantile of its draws.")
+
+    def _summary(self) -> str:
+        return ""
+
+    def __repr__(self) -> str:
+        shapes = (("batch_shape", self._batch_shape), ("event_shape", self._event_shape))
+        parts = [self._summary(), *(f"{name}={tuple(shape)}" for name, shape in shapes if shape)]
+        return f"{type(self).__name__}({', '.join(parts)})"

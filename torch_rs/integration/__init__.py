@@ -1,0 +1,1 @@
+"""Univariate targets: the mesh, quadrature, cdf, quantiles and moments."""

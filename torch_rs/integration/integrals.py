@@ -1,0 +1,306 @@
+"""Normaliser, cdf, quantiles, moments and implicit gradients of a univariate target."""
+
+import functools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torch_rs.engine.device import WORK, chunk_size, spans
+from torch_rs.engine.random import Generator
+from torch_rs.engine.segments import pick, segment_sum
+from torch_rs.errors import OutOfRange, for_those_that_work
+from torch_rs.families.family import Family, Shape, inner_point, safe_log
+from torch_rs.integration.closed_form import Interval, is_invertible
+from torch_rs.integration.quadrature import Accuracy, Quadrature, TooManyCells
+from torch_rs.targets.lazy_gradients import first_order, lazily, needs_grad, refusing
+from torch_rs.targets.target import Target
+
+_FLOAT64 = Accuracy(1e-9, 1e-16)
+_FLOAT32 = Accuracy(1e-6, 1e-16)
+_FLOAT32_DRAWS = Accuracy(1e-3, 1e-10)  # for the gradients of draws, which are noisy anyway
+_THIN = 1e-4  # a tail with less of the mass is integrated on its own, for its relative accuracy
+MOVED_JUMP = (
+    "no gradient is available for a parameter that moves an edge, when a mixture's components "
+    "have different supports. Detach that parameter, or use components of one support."
+)
+
+
+class Integrals:
+    """Keeps the partitions of `target`.
+
+    Each method takes `live`: the same values, on the graph that the result is to be part of.
+    """
+
+    def __init__(self, target: Target) -> None:
+        self.target = target
+        self._partitions: dict[bool, list[tuple[slice, Quadrature]]] = {}
+        self._closed = is_invertible(target) and target.explicit
+        self._closed = self._closed and Interval(target).is_accurate()
+
+    def _blocks(self, live: Target) -> Iterator[tuple[slice, Quadrature, Target]]:
+        if live.moving not in self._partitions:
+            self._partitions[live.moving] = _partition(self.target, live.moving)
+        live = _settled_like(live)
+        for span, quadrature in self._partitions[live.moving]:
+            yield span, quadrature, _part(live, span)
+
+    def log_integral(self, live: Target) -> Tensor:
+        """The logarithm of the integral of the kernel: `(size,)`."""
+        if self._closed:
+            return Interval(live).log_integral().expand(live.size)
+        parts = [quadrature.log_integral(part) for _, quadrature, part in self._blocks(live)]
+        return _guard_jumps(torch.cat(parts), live)
+
+    def cdf(self, live: Target, x: Tensor) -> Tensor:
+        level = self._rough_cdf(live, x)
+        low = self.target.edges()[0]
+        thin = (level < _THIN) & (x >= low if live.discrete else x > low) & x.isfinite()
+        places, log_tail = self._log_tails(live, x, thin, upper=False)
+        return level if log_tail is None else level.put(places, log_tail.exp())
+
+    def _log_tails(
+        self, live: Target, x: Tensor, wanted: Tensor, upper: bool
+    ) -> tuple[Tensor, Tensor | None]:
+        """The flat places among `wanted` whose tails have mass, and the logs of those masses."""
+
+        def compute(places: Tensor) -> Tensor:
+            owners, ends = places % live.size, x.flatten()[places]
+            tail = Integrals(_beyond(self.target, owners, ends.detach(), upper))
+            return (
+                tail.log_integral(_beyond(live, owners, ends, upper))
+                - self.log_integral(live)[owners]
+            )
+
+        return for_those_that_work(compute, wanted.flatten().nonzero()[:, 0])
+
+    def _rough_cdf(self, live: Target, x: Tensor) -> Tensor:
+        """With an absolute error."""
+        low, high = (edge.detach() for edge in live.edges())
+        inside = (x >= low) & (x < high) if live.discrete else (x > low) & (x < high)
+        outside = torch.where(x.isnan(), x.detach(), (x >= high).to(WORK))
+        x = torch.where(inside, x, inner_point(low, high))
+        if self._closed:
+            return torch.where(inside, Interval(live).cdf(x), outside)
+        point = x.detach().floor() + 1 if live.discrete else x.detach()
+        parts = [
+            q.tail(part, point[:, span], nearer=False)[0] for span, q, part in self._blocks(live)
+        ]
+        level = torch.cat(parts, 1)
+        if not live.discrete and (live.moving or x.requires_grad):
+            with torch.no_grad():
+                log_total = torch.cat([q.log_total for _, q in self._partitions[live.moving]])
+                density = (self.target.log_kernel(point) - log_total).exp()
+            level = first_order(level + density * (x - point - live.shift(point)[0]), "this cdf")
+        return _guard_jumps(torch.where(inside, level.clamp(0, 1), outside), live)
+
+    def _quantile(self, below: Tensor, above: Tensor) -> Tensor:
+        """The least x with `below` of the mass at or below it. `above` is the rest, accurately."""
+        target, (low, high) = self.target, self.target.edges()
+        level = below.clamp(_THIN, 1 - _THIN)
+        if self._closed:
+            x = Interval(target).quantile(level).clamp(low, high)
+        else:
+            x = torch.cat([q.quantile(level[:, span]) for span, q, _ in self._blocks(target)], 1)
+        for upper, share in ((False, below), (True, above)):
+
+            def refined(
+                places: Tensor, upper: bool = upper, share: Tensor = share, x: Tensor = x
+            ) -> Tensor:
+                owners, ends = places % target.size, x.take(places)
+                log_share = share.take(places).log() + self.log_integral(target)[owners]
+                return _thin_quantile(target, owners, ends, log_share, upper)
+
+            room = (x < high if upper else x > low) if target.discrete else (x > low) & (x < high)
+            thin = ((share < _THIN) & room).flatten().nonzero()[:, 0]
+            places, values = for_those_that_work(refined, thin)
+            x = x if values is None else x.put(places, values)
+        return x
+
+    def icdf(self, live: Target, level: Tensor) -> Tensor:
+        with torch.no_grad():
+            inner = torch.where((level > 0) & (level < 1), level, 0.5)
+            # On the integers, rounding in the sums must not cost a step.
+            slack = 1e-11 * inner.minimum(1 - inner) + 2e-15 * inner if live.discrete else 0.0
+            x = self._quantile(inner - slack, 1 - inner + slack)
+        if not live.discrete and (needs_grad(live) or level.requires_grad):
+            point, x = x, self.reparameterized(live, x)
+            with torch.no_grad():
+                log_slope = self.log_integral(self.target) - self.target.log_kernel(point)
+            for upper, share in ((False, inner), (True, 1 - inner)):
+                places, log_tail = self._log_tails(live, point, share < _THIN, upper)
+                if log_tail is not None:
+                    slope = (log_tail.detach() + log_slope.take(places)).exp() * (2 * upper - 1)
+                    change = first_order(slope * (log_tail - log_tail.detach()), "icdf")
+                    x = x.put(places, point.take(places) + change)
+            if level.requires_grad:
+                x = first_order(x + log_slope.exp() * (level - level.detach()), "icdf")
+        low, high = live.edges()
+        x = torch.where(level == 0, low, torch.where(level == 1, high, x))
+        return x.masked_fill(~((level >= 0) & (level <= 1)), math.nan)
+
+    def reparameterized(self, live: Target, x: Tensor) -> Tensor:
+        """The draws x, with the gradient that holds their cdf fixed: dx = -dF / p."""
+        if not needs_grad(live):
+            return x
+        if self._closed:
+            change = _closed_change(live, x)
+        elif not live.explicit or x.numel() <= 1024 or live.moving in self._partitions:
+            change = torch.cat([_change(q, part, x[:, s]) for s, q, part in self._blocks(live)], 1)
+        else:  # the partitions are built and dropped one at a time, during the backward pass
+            blocks = spans(live.size, _block_size(live))
+            change = torch.cat([_lazy_change(_part(live, span), x[:, span]) for span in blocks], 1)
+        return _guard_jumps(x + first_order(change, "an implicit reparameterisation"), live)
+
+    def mean(self, live: Target) -> Tensor:
+        """NaN if the mean does not exist, or an infinity if only one tail is too heavy."""
+        centre = self.icdf(
+            self.target, torch.full((1, live.size), 0.5, dtype=WORK, device=live.device)
+        )[0]
+        below, above = self._moment(live, centre, 1)
+        return centre + above - below
+
+    def variance(self, live: Target) -> Tensor:
+        with torch.no_grad():
+            mean = self.mean(self.target)
+        low, high = self.target.edges()
+        centre = torch.where(mean.isfinite(), mean, inner_point(low, high))
+        return first_order(self._moment(live, centre, 2).sum(0), "variance")
+
+    def _moment(self, live: Target, centre: Tensor, power: int) -> Tensor:
+        """E |x - centre| ** power, apart for x below and above the centre: `(2, size)`."""
+        distance = _Distance(centre[None, None], power)
+        weighted = replace(self.target, terms=[*self.target.terms, distance])
+        live_weighted = _settled_like(replace(live, terms=[*live.terms, distance]))
+        log_unit, parts = self.log_integral(live), []
+        for span, q in _partition(weighted, live.moving, strict=False):
+            mass, size = q.masses(_part(live_weighted, span)), q.target.size
+            side = (q.left >= pick(centre[span], q.owner)).long()
+            sides = (
+                segment_sum(mass.cells, side * size + q.owner, 2 * size).view(2, size) + mass.rims
+            )
+            moment = sides * (q.log_total - log_unit[span]).exp()
+            parts.append(moment.masked_fill(q.infinite, math.inf))
+        return torch.cat(parts, 1)
+
+
+@dataclass
+class _Distance(Family):
+    """The weight `|x - centre| ** power`, which turns a moment into a normaliser."""
+
+    centre: Tensor
+    power: int
+
+    def log_kernel(self, x: Tensor) -> Tensor:
+        return self.power * safe_log((x - self.centre).abs())
+
+    def log_constant(self) -> Tensor:
+        return torch.zeros_like(self.centre)
+
+    def mode(self) -> Tensor:
+        return self.centre
+
+    def spread(self) -> Tensor:
+        return torch.full_like(self.centre, math.inf)
+
+    def breaks(self) -> Tensor:
+        return self.centre.unsqueeze(-1)
+
+    def draw(self, shape: Shape, generator: Generator) -> Tensor:
+        raise TypeError("a weight is not a distribution")
+
+
+def _beyond(target: Target, owners: Tensor, ends: Tensor, upper: bool) -> Target:
+    """The elements `owners`, each cut down to what lies above its end, or at and below it."""
+    part, ends = target.take(owners), ends[None, None]
+    ends = ends.detach().floor() + upper if target.discrete else ends
+    low, high = (ends, part.high) if upper else (part.low, ends)
+    return replace(part, low=low, high=high, window=(low, high), positions=None)
+
+
+def _thin_quantile(
+    target: Target, owners: Tensor, ends: Tensor, log_share: Tensor, upper: bool
+) -> Tensor:
+    """Where a tail has the integral `exp(log_share)`, which is less than that beyond `ends`."""
+    rest = ends - 1 if target.discrete and not upper else ends  # so that each call has less left
+    tail = Integrals(_beyond(target, owners, rest, upper))
+    share = (log_share - tail.log_integral(tail.target)).exp()[None]
+    part = torch.where(share < 1, share, 0.5)
+    found = tail._quantile(*((1 - part, part) if upper else (part, 1 - part)))[0]
+    return torch.where(share[0] < 1, found, ends)
+
+
+def _block_size(target: Target) -> int:
+    return max(1, int(chunk_size(target.device) / 8 / target.cost)) if target.compact else 1 << 14
+
+
+def _part(target: Target, span: slice) -> Target:
+    if span.stop - span.start == target.size:
+        return target
+    return target.take(torch.arange(span.start, span.stop, device=target.device))
+
+
+def _settled_like(live: Target) -> Target:
+    """User code is called more gently once settled; the known families need no mode here."""
+    return replace(live, terms=[term if term.explicit else term.settled() for term in live.terms])
+
+
+@torch.no_grad()
+def _partition(
+    target: Target, moving: bool, strict: bool = True, narrow: Accuracy = _FLOAT32
+) -> list[tuple[slice, Quadrature]]:
+    target, accuracy = target.settled(), _FLOAT64 if target.dtype == WORK else narrow
+    pending, done = spans(target.size, _block_size(target))[::-1], []
+    while pending:
+        span = pending.pop()
+        try:
+            done.append((span, Quadrature(_part(target, span), accuracy, moving, strict)))
+        except TooManyCells:
+            middle = (span.start + span.stop) // 2
+            if middle == span.start:
+                cause = "cannot be integrated: its factors conflict, or it is too rough"
+                position = _part(target, span).positions
+                raise OutOfRange(
+                    ValueError, cause, "Check the locations and scales.", position
+                ) from None
+            pending += [slice(middle, span.stop), slice(span.start, middle)]
+    return done
+
+
+def _closed_change(live: Target, x: Tensor) -> Tensor:
+    interval = Interval(live)
+    level = interval.cdf(x)
+    with torch.no_grad():
+        slope = (interval.log_integral() - live.log_kernel(x)).exp().nan_to_num(posinf=0.0)
+    return (level.detach() - level) * slope
+
+
+def _change(quadrature: Quadrature, live: Target, x: Tensor) -> Tensor:
+    """Zeros that have the gradient of the draws x."""
+    x = x.clamp(quadrature.domain.first, quadrature.domain.last)
+    tail, above = quadrature.tail(live, x, nearer=True)
+    with torch.no_grad():
+        slope = (
+            (quadrature.log_total - quadrature.target.log_kernel(x)).exp().nan_to_num(posinf=0.0)
+        )
+    change = (tail - tail.detach()) * torch.where(above, slope, -slope)
+    return change + live.shift(x)[0] if live.moving else change
+
+
+def _lazy_change(live: Target, x: Tensor) -> Tensor:
+    def compute(moving: bool, target: Target) -> Tensor:
+        partition = _partition(target.map(Tensor.detach), moving, narrow=_FLOAT32_DRAWS)
+        return torch.cat([_change(q, _part(target, span), x[:, span]) for span, q in partition], 1)
+
+    return lazily(functools.partial(compute, live.moving), live, torch.zeros_like(x))
+
+
+def _guard_jumps(value: Tensor, live: Target) -> Tensor:
+    """A rule with fixed nodes cannot see a jump of the density move."""
+    jumping = [term for term in live.terms if term.jumps]
+    if not jumping or not torch.is_grad_enabled():
+        return value
+    edges = [live.low, live.high, *(edge for term in jumping for edge in term.inner_edges())]
+    return refusing(value, [edge for edge in edges if isinstance(edge, Tensor)], MOVED_JUMP)

@@ -1,0 +1,1 @@
+"""From users' distributions and functions to a `Target`."""

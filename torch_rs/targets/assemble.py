@@ -1,0 +1,249 @@
+"""From a user's distributions and bounds to a `Target`."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_rs.engine.device import WORK
+from torch_rs.errors import NoDensity, OutOfRange, require
+from torch_rs.families.discrete import Categorical
+from torch_rs.families.family import Edge, Family, Flag, filled, larger, smaller
+from torch_rs.targets.audit import audit
+from torch_rs.targets.held_tensors import warn_of_casts
+from torch_rs.targets.known_families import family_of
+from torch_rs.targets.law import Law
+from torch_rs.targets.parameters import Reader, Relocate, Snapshot, Step
+from torch_rs.targets.target import Target
+from torch_rs.targets.unknown_family import Source, Unknown, probe
+from torch_rs.targets.wrapper_laws import example_of, law_of
+
+Value = Tensor | float | None
+
+
+@dataclass(frozen=True)
+class Window:
+    """The bounds of a truncation."""
+
+    low: Value
+    high: Value
+    steps: tuple[Step, ...] = ()
+
+
+@dataclass
+class Findings:
+    """What we have learnt about a distribution, and need not find out again."""
+
+    source: Source | None = None  # what calling an unknown family showed
+    audited: bool = False
+    warned: bool = False
+
+
+@dataclass(frozen=True)
+class Leaf:
+    """One distribution of a product, with what the user promised about it."""
+
+    distribution: Any
+    mode: Value = None
+    log_sup: Value = None
+    steps: tuple[Step, ...] = ()
+    draws_only: bool = False  # whether its density will not be asked for
+    is_base: bool = False  # whether its own draws are what we are to match
+    turn: Window | None = None  # the bounds that say where a periodic family lies
+    findings: Findings = field(default_factory=Findings)
+
+    def require_agreement(self, device: torch.device, with_audit: bool = True) -> None:
+        """Raise unless the draws of a base follow its density."""
+        if not self.is_base or self.findings.audited:
+            return
+        law = law_of(self.distribution, torch.empty(0, device=device))
+        if isinstance(law.partly_flat, Tensor):
+            raise NoDensity(
+                "a masked distribution draws from one law and has the density of another. "
+                "Leave the mask off here, and call .mask on the sampler."
+            )
+        if law.unproven and with_audit:
+            audit(law)
+        self.findings.audited = with_audit or not law.unproven
+
+
+def stepped(part: Any, step: Step) -> Any:
+    """A leaf or a window after one more expansion, or one more product along a dimension."""
+    if isinstance(part, Leaf) and part.turn is not None:
+        part = replace(part, turn=stepped(part.turn, step))
+    return replace(part, steps=(*part.steps, step))
+
+
+def assemble(
+    leaves: Sequence[Leaf],
+    windows: Sequence[Window],
+    batch_shape: torch.Size,
+    check: bool = True,
+    device: torch.device | None = None,
+) -> tuple[Target, Snapshot]:
+    """The target, with one term a leaf, and the values that it was built from."""
+    read = Reader(batch_shape, check, device)
+    try:
+        terms = [_term(leaf, read) for leaf in leaves]
+        window = _window(windows, read, terms[0].discrete) if windows else None
+        for place, leaf in enumerate(leaves):
+            if leaf.turn is not None and terms[place].periodic:
+                like = torch.empty(0, 0, 0, device=read.device)
+                bounds = (filled(edge, like) for edge in _window([leaf.turn], read, False))
+                terms[place] = terms[place].between(*bounds)
+    except Relocate as move:
+        return assemble(leaves, windows, batch_shape, check, move.device)
+    if any(term.discrete != terms[0].discrete for term in terms):
+        names = {
+            t.discrete: type(f.distribution).__name__ for t, f in zip(terms, leaves, strict=True)
+        }
+        raise ValueError(
+            f"{names[True]} is discrete and {names[False]} is continuous, so their product is no "
+            "density. Use factors of one kind, or Rejection with a log density of your own."
+        )
+    low, high = window or (-math.inf, math.inf)
+    for term in terms:
+        first, last = term.support()
+        low, high = larger(low, _tightest(first, 1)), smaller(high, _tightest(last, -1))
+    integers = any(isinstance(term, Categorical) or _gives_integers(term) for term in terms)
+    dtype = torch.int64 if integers else read.dtype or torch.get_default_dtype()
+    assert read.device is not None
+    event_shape = torch.Size(leaves[0].distribution.event_shape)
+    target = Target(
+        terms, low, high, read.size, event_shape, dtype, read.device, window, real=read.dtype
+    )
+    for term, leaf in zip(terms, leaves, strict=True):
+        if term.event_dim and not term.fills_box:
+            constraint = law_of(leaf.distribution, next(term.tensors())).constraint
+            target.constraints += () if constraint is None else (constraint,)
+    if check and read.size:
+        _require_support(target, any(map(_is_learnt, windows)))
+    return target, read.snapshot
+
+
+def _is_learnt(window: Window) -> bool:
+    return any(isinstance(end, Tensor) and end.requires_grad for end in (window.low, window.high))
+
+
+def _gives_integers(term: Family) -> bool:
+    return isinstance(term, Unknown) and not term.source.filler.is_floating_point()
+
+
+def _tightest(edge: Edge, direction: int) -> Edge:
+    if not isinstance(edge, Tensor) or edge.shape[0] == 1:
+        return edge
+    if not len(edge):
+        return -direction * math.inf
+    return edge.amax(0, keepdim=True) if direction > 0 else edge.amin(0, keepdim=True)
+
+
+def _require_support(target: Target, learnt: bool) -> None:
+    """Bounds that are `learnt` may meet by rounding, after a wild step."""
+    ok = target.low <= target.high if target.discrete else target.low < target.high
+    if ok is True:
+        return
+    ok = filled(ok, torch.empty(0, 0, 0, device=target.device))[0, 0]
+    ok = ok.reshape(len(ok), -1).all(1)
+    if target.window is None:
+        require(ok, "has factors with no common support", "Check the ranges of the factors.")
+    remedy = "Widen them to overlap the base's support, or use float64 if they round to one value."
+    require(ok, "has no mass between its bounds", remedy, OutOfRange if learnt else ValueError)
+
+
+def _term(leaf: Leaf, read: Reader) -> Family:
+    read.steps, read.owner = leaf.steps, type(leaf.distribution).__name__
+    promised = leaf.mode is not None or leaf.log_sup is not None
+    read.draws_only, read.saw_integers = leaf.draws_only, False
+    term = None if promised else family_of(leaf.distribution, read)
+    if (term is None or read.saw_integers) and not leaf.findings.warned:
+        leaf.findings.warned = True
+        warn_of_casts(leaf.distribution)
+    return term or _unknown(leaf, read)
+
+
+def read_value(read: Reader, value: Tensor | float, name: str, event_dim: int = 0) -> Tensor:
+    """A bound or a promise. A Python number is rounded to the parameters' dtype, as torch does."""
+    if not isinstance(value, Tensor):
+        dtype = torch.promote_types(read.dtype or torch.get_default_dtype(), torch.float32)
+        value = torch.tensor(
+            value, dtype=dtype if isinstance(value, float) else WORK, device=read.device
+        )
+        return read(value, name, "a number", min(event_dim, value.dim()), typed=False)
+    return read(value, name, "a number", event_dim)
+
+
+def _window(windows: Sequence[Window], read: Reader, discrete: bool) -> tuple[Edge, Edge]:
+    low: Edge = -math.inf
+    high: Edge = math.inf
+    for window in windows:
+        read.steps, read.owner = window.steps, "Truncated"
+        first = -math.inf if window.low is None else read_value(read, window.low, "low")
+        last = math.inf if window.high is None else read_value(read, window.high, "high")
+        if read.check and isinstance(first, Tensor) and isinstance(last, Tensor):
+            require((first <= last).all(0)[0], "has low above high", "Swap the bounds.")
+        low, high = larger(low, _tightest(first, 1)), smaller(high, _tightest(last, -1))
+    if discrete:
+        low = low.detach().ceil() if isinstance(low, Tensor) else low
+        high = high.detach().floor() if isinstance(high, Tensor) else high
+    return low, high
+
+
+def _unknown(leaf: Leaf, read: Reader) -> Unknown:
+    d = leaf.distribution
+    if not (hasattr(d, "sample") and (leaf.draws_only or hasattr(d, "log_prob"))):
+        raise TypeError(f"expected a distribution, with sample and log_prob, not {read.owner}.")
+    read.snapshot.complete = False
+    source, event_dim = leaf.findings.source, len(d.event_shape)
+    point = None if source is None else source.log_density.shaped_point
+    law = None if point is None else law_of(d, point)
+    if (
+        point is None
+        or law is None
+        or read.place(point) is not point
+        or _has_left(point, law, event_dim)
+    ):
+        point = read.place(example_of(d))
+        law = law_of(d, point)
+        source = leaf.findings.source = probe(d, law, point, leaf.draws_only)
+    assert source is not None
+    # The copy lacks the pilot draws, since the parameters may have changed.
+    source = replace(source, jumps=() if leaf.draws_only else law.jumps)
+    if point.is_floating_point():
+        read.note_dtype(point.dtype)
+    function = source.log_density
+    index = torch.arange(function.size, device=point.device).view(function.batch_shape)
+    mode = leaf.mode
+    if mode is not None and event_dim:
+        mode = torch.as_tensor(mode, device=point.device).expand(point.shape)
+
+    def flag(flat: Flag) -> Flag:
+        if flat is False or (leaf.draws_only and flat is not True):  # a mask leaves the draws
+            return False
+        return read.arrange(torch.as_tensor(flat, device=point.device), 0, torch.bool)
+
+    return Unknown(
+        source,
+        read.arrange(index, 0, torch.int64),
+        read_edge(read, law.low, d.event_shape),
+        read_edge(read, law.high, d.event_shape),
+        discrete=law.discrete or not point.is_floating_point(),
+        given_mode=None if mode is None else read_value(read, mode, "mode", event_dim).detach(),
+        given_peak=None if leaf.log_sup is None else read_value(read, leaf.log_sup, "log_sup"),
+        partly_flat=flag(law.partly_flat),
+        wholly_flat=flag(law.wholly_flat),
+    )
+
+
+def read_edge(read: Reader, edge: Edge, event_shape: torch.Size) -> Edge:
+    """An end of a support, for each coordinate."""
+    if not isinstance(edge, Tensor):
+        return edge
+    with read.nested(event_shape):
+        return read(edge, "support", "a number", typed=False)
+
+
+def _has_left(point: Tensor, law: Law, event_dim: int) -> bool:
+    return bool(point.numel()) and not law.holds(point, event_dim).all()
