@@ -1,7 +1,8 @@
 """A hierarchical model with outliers, by Gibbs sampling and by NUTS.
 
 Given the overall mean, each group's mean has a normal prior times Cauchy likelihoods. `Product`
-draws these for all groups of all chains in one call.
+draws these for all groups of all chains in one call. The spread of the groups has a half-Cauchy
+prior, which is not conjugate either, so its conditional takes a `Likelihood`.
 """
 
 import time
@@ -21,20 +22,24 @@ CHAINS, BURN_IN = 100, 10
 
 def model(data):
     overall = pyro.sample("overall", dist.Normal(0.0, PRIOR_SCALE))
+    spread = pyro.sample("spread", dist.HalfCauchy(1.0))
     with pyro.plate("groups", GROUPS):
-        mean = pyro.sample("mean", dist.Normal(overall, 1.0))
+        mean = pyro.sample("mean", dist.Normal(overall, spread))
         with pyro.plate("observations", OBSERVATIONS):
             pyro.sample("data", dist.Cauchy(mean, 1.0), obs=data.T)
 
 
 def gibbs(data, sweeps):
-    """`(chains, sweeps, 1 + groups)`. The Cauchy is symmetric in its location and its value."""
+    """`(chains, sweeps, 2 + groups)`. The Cauchy is symmetric in its location and its value."""
     likelihood, overall, kept = rs.Product.over(dist.Cauchy(data, 1.0)), torch.zeros(CHAINS, 1), []
+    spread = torch.ones(CHAINS, 1)
     for _ in range(BURN_IN + sweeps):
-        mean = rs.Product([dist.Normal(overall, 1.0), likelihood]).sample()
-        factors = [dist.Normal(0.0, PRIOR_SCALE), rs.Product.over(dist.Normal(mean, 1.0))]
+        mean = rs.Product([dist.Normal(overall, spread), likelihood]).sample()
+        factors = [dist.Normal(0.0, PRIOR_SCALE), rs.Product.over(dist.Normal(mean, spread))]
         overall = rs.Product(factors).sample()[:, None]
-        kept.append(torch.cat([overall, mean], 1))
+        deviations = rs.Likelihood(lambda scale: dist.Normal(0.0, scale), mean - overall)
+        spread = rs.Product([dist.HalfCauchy(1.0), deviations]).sample()[:, None]
+        kept.append(torch.cat([overall, spread, mean], 1))
     return torch.stack(kept[BURN_IN:], 1)
 
 
@@ -42,11 +47,11 @@ def nuts(data, draws):
     mcmc = MCMC(NUTS(model), draws, warmup_steps=150, disable_progbar=True)
     mcmc.run(data)
     found = mcmc.get_samples()
-    return torch.cat([found["overall"][:, None], found["mean"]], 1)[None]
+    return torch.cat([found["overall"][:, None], found["spread"][:, None], found["mean"]], 1)[None]
 
 
 def main(sweeps=100, draws=1000):
-    data = dist.Cauchy(2 + torch.randn(GROUPS, 1), 1.0).sample((OBSERVATIONS,))[..., 0].T
+    data = dist.Cauchy(2 + 2 * torch.randn(GROUPS, 1), 1.0).sample((OBSERVATIONS,))[..., 0].T
     results, rows = {}, []
     for name, method, length in (("Gibbs", gibbs, sweeps), ("NUTS", nuts, draws)):
         start = time.perf_counter()
@@ -65,7 +70,7 @@ def main(sweeps=100, draws=1000):
             ]
         )
     print_table(
-        ["", "overall mean", "its sd", "group 1", "seconds", "least effective samples per second"],
+        ["", "overall mean", "its sd", "spread", "seconds", "least effective samples per second"],
         rows,
     )
     return results

@@ -1,16 +1,13 @@
-"""A million exact draws from a robust posterior for Newcomb's speed-of-light measurements.
-
-The prior is Normal(0, 100), and each of the 66 measurements has a Cauchy error of scale 3.
-"""
+"""Exact draws from a robust posterior for Newcomb's 66 measurements of the speed of light."""
 
 import time
 from pathlib import Path
 
 import numpy as np
+import pyro
+import pyro.distributions as dist
 import torch
-from matplotlib import pyplot
-from scipy import integrate, stats
-from torch.distributions import Cauchy, Normal
+from scipy import special, stats
 
 import torch_rs as rs
 from examples.common import print_table, save
@@ -19,41 +16,40 @@ from torch_rs import plot
 DATA = np.loadtxt(Path(__file__).parent / "data" / "newcomb.csv", skiprows=1)
 
 
+def model():
+    location = pyro.sample("location", dist.Normal(0.0, 100.0))
+    scale = pyro.sample("scale", dist.HalfCauchy(10.0))
+    with pyro.plate("measurements", len(DATA)):
+        pyro.sample("time", dist.Cauchy(location, scale), obs=torch.tensor(DATA).float())
+
+
 def by_quadrature():
-    """The mean, the standard deviation and the 95% interval, with SciPy alone."""
-    x = np.linspace(20, 35, 30_001)
-    log_density = stats.norm.logpdf(x, 0, 100) + stats.cauchy.logpdf(DATA[:, None], x, 3).sum(0)
-    density = np.exp(log_density - log_density.max())
-    cdf = integrate.cumulative_trapezoid(density, x, initial=0)
-    mean = np.average(x, weights=density)
-    deviation = np.average((x - mean) ** 2, weights=density) ** 0.5
-    return [mean, deviation, *np.interp([0.025, 0.975], cdf / cdf[-1], x)]
+    """Each latent's mean and standard deviation, and the log evidence, with SciPy alone."""
+    location, scale = np.meshgrid(np.arange(22, 33, 0.05), np.arange(1, 9, 0.05))
+    logs = stats.norm.logpdf(location, 0, 100) + stats.halfcauchy.logpdf(scale, 0, 10)
+    logs += stats.cauchy.logpdf(DATA[:, None, None], location, scale).sum(0)
+    found = []
+    for x in (location, scale):
+        mean = np.average(x, weights=special.softmax(logs))
+        found += [mean, np.average((x - mean) ** 2, weights=special.softmax(logs)) ** 0.5]
+    return [*found, special.logsumexp(logs) + 2 * np.log(0.05)]
 
 
 def main():
-    data = torch.tensor(DATA, dtype=torch.float32)
     start = time.perf_counter()
-    posterior = rs.Product([Normal(0.0, 100.0), rs.Product.over(Cauchy(data, 3.0))])
-    draws = posterior.sample((1_000_000,))
+    posterior = rs.Posterior(model)
+    draws = posterior.sample((200_000,))
     seconds = time.perf_counter() - start
 
-    found = [
-        draws.mean().item(),
-        draws.std().item(),
-        *draws.quantile(torch.tensor([0.025, 0.975])).tolist(),
-    ]
-    print(f"{posterior}: {len(draws):,} exact draws in {1000 * seconds:.0f} ms, setup included\n")
+    found = [moment.item() for x in draws.values() for moment in (x.mean(), x.std())]
+    found.append(posterior.log_evidence.item())
+    print(f"200,000 independent draws, {posterior.exactness} exact, in {seconds:.1f} s\n")
     print_table(
-        ["", "mean", "sd", "2.5%", "97.5%"], [["draws", *found], ["quadrature", *by_quadrature()]]
+        ["", "location", "its sd", "scale", "its sd", "log evidence"],
+        [["draws", *found], ["quadrature", *by_quadrature()]],
     )
-    needed = 1 / posterior.diagnose().acceptance_rate.item()
-    print(f"Proposing from the best single factor would take {needed:.2g} proposals a draw.")
-
-    figure, (left, right) = pyplot.subplots(1, 2, figsize=(10, 3.6), layout="constrained")
-    plot.envelope(posterior, left).set(title="67 factors, a hat and a squeeze")
-    plot.histogram(draws, posterior, right).set(title="A million exact draws")
-    for ax in (left, right):
-        ax.set(xlabel="passage time, ns above 24,800")
+    figure = plot.pairs(draws)
+    figure.suptitle("Newcomb's passage time, in ns above 24,800")
     save(figure, "newcomb")
     return found
 

@@ -91,3 +91,10 @@ class Undeclared(Triangle):
 
     def log_prob(self, value):
         return td.Poisson(3 + 0 * self.like, validate_args=False).log_prob(value)
+
+
+class Opaque(td.Normal):
+    """Its density has an operation that cannot be bounded."""
+
+    def log_prob(self, value):
+        return super().log_prob(value).asinh().sinh()

@@ -12,6 +12,8 @@ SHARES = 500_000  # enough to see a 2% error in a probability of a quarter
 def array(values):
     if isinstance(values, torch.Tensor):
         values = values.detach().cpu().double()
+    elif isinstance(values, list):
+        values = [array(v) if isinstance(v, torch.Tensor) else v for v in values]
     return np.asarray(values, dtype=np.float64)
 
 

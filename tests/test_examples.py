@@ -1,19 +1,24 @@
 import pytest
+import torch
 from matplotlib import pyplot
+from pyro.ops.stats import effective_sample_size
 from scipy import stats
 
 from examples import (
+    bioassay,
     classic_methods,
     denoising,
+    eight_schools,
     experts,
     gibbs,
     ising_fit,
+    item_response,
     newcomb,
     perfect_mcmc,
     product_paper,
     variance,
 )
-from tests.harness import FALSE_ALARM, assert_close, assert_fits, assert_uniform
+from tests.harness import FALSE_ALARM, assert_close, assert_fits, assert_mean, assert_uniform
 
 
 @pytest.fixture(autouse=True)
@@ -24,11 +29,27 @@ def _elsewhere(tmp_path, monkeypatch):
 
 
 def test_newcomb(tmp_path, capsys):
-    known = [27.286940, 0.561360, 26.187, 28.391]
-    assert_close(newcomb.main(), known, atol=0.007)
-    assert_close(newcomb.by_quadrature(), known, atol=5e-4)
-    assert "3.8e+31 proposals" in capsys.readouterr().out
+    known = [27.2925, 0.5696, 3.0812, 0.5067, -226.680759]
+    assert_close(newcomb.main(), known, 0, 0.01)
+    assert_close(newcomb.by_quadrature(), known, 0, 1e-4)
+    assert "proved exact" in capsys.readouterr().out
     assert (tmp_path / "output/newcomb.png").exists()
+
+
+def test_the_bioassay():
+    assert_mean(bioassay.main()["slope"], 11.636)
+
+
+def test_nuts_agrees_on_the_eight_schools_and_the_autoguide_is_narrow():
+    exact, nuts, guide = eight_schools.main(steps=300).values()
+    error = exact["mu"].std() / effective_sample_size(nuts["mu"][None]).sqrt()
+    assert abs(nuts["mu"].mean() - exact["mu"].mean()) < stats.norm.isf(FALSE_ALARM) * error
+    assert guide["tau"].std() < exact["tau"].std()
+
+
+def test_true_abilities_have_uniform_ranks():
+    truth, draws = item_response.main()
+    assert_uniform(((draws < truth).sum(0) + torch.rand(len(truth))) / 20)
 
 
 def test_the_product_paper():
@@ -63,7 +84,7 @@ def test_the_best_laplace_rate_and_the_fall_with_dimension(capsys):
 def test_gibbs_agrees_with_nuts():
     (first, first_error), (second, second_error) = gibbs.main(sweeps=30, draws=400).values()
     assert ((first - second).abs() / first_error.hypot(second_error)).max() < stats.norm.isf(
-        FALSE_ALARM / 26
+        FALSE_ALARM / 28
     )
 
 

@@ -14,6 +14,7 @@ LAYERS = [
     "estimators",
     "integration",
     "targets",
+    "bounds",
     "families",
     "engine",
     "errors",

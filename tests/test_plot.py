@@ -54,7 +54,7 @@ def test_hat_and_squeeze_enclose_the_product(ax):
     (hat, edges, _), (squeeze, _, _) = (patch.get_data() for patch in ax.patches)
     cell = np.searchsorted(edges, x) - 1
     assert ((squeeze[cell] <= density) & (density <= hat[cell])).all()
-    with pytest.raises(ValueError, match="known families"):
+    with pytest.raises(ValueError, match="have bounds"):
         plot.envelope(zoo.ALL["rejection"](torch.tensor(0.0)), ax)
 
 
@@ -69,3 +69,12 @@ def test_the_import_names_the_extra():
     code = "import sys; sys.modules['matplotlib'] = None\n"
     code += "try: import torch_rs.plot\nexcept ImportError as error: print(error)"
     assert "[plot]" in python("-c", code)
+
+
+def test_pairs():
+    figure = plot.pairs({"a": torch.randn(999), "b": 5 + torch.rand(999, 2)})
+    assert [ax.get_xlabel() for ax in figure.axes] == ["", "", "", "a", "b[0]", "b[1]"]
+    assert_close(figure.axes[3].get_ylim(), [5, 6], atol=0.15)
+    pyplot.close(figure)
+    with pytest.raises(ValueError, match="too many"):
+        plot.pairs({"a": torch.randn(9, 13)})

@@ -12,6 +12,8 @@ from torch_rs.distributions.constrained import Constrained
 from torch_rs.distributions.factor import Factor
 from torch_rs.distributions.fill import Fill
 from torch_rs.distributions.generalized import GeneralizedRejection
+from torch_rs.distributions.likelihood import Likelihood
+from torch_rs.distributions.posterior import Posterior
 from torch_rs.distributions.product import Product
 from torch_rs.distributions.ratio_of_uniforms import RatioOfUniforms
 from torch_rs.distributions.rejection import Rejection
@@ -31,6 +33,8 @@ __all__ = [
     "FiniteChain",
     "GeneralizedRejection",
     "Ising",
+    "Likelihood",
+    "Posterior",
     "Product",
     "RatioOfUniforms",
     "Rejection",

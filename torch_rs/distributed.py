@@ -16,6 +16,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torch_rs.base.sampler import Sampler
+from torch_rs.distributions.posterior import Posterior
 from torch_rs.engine.random import fixed_generator
 from torch_rs.errors import BoundError, BudgetError
 
@@ -23,12 +24,17 @@ __all__ = ["expectation", "sample"]
 
 
 def sample(
-    sampler: Sampler, num_samples: int, *, seed: int, gather: bool = True, group: Any = None
-) -> Tensor:
+    sampler: Sampler | Posterior,
+    num_samples: int,
+    *,
+    seed: int,
+    gather: bool = True,
+    group: Any = None,
+) -> Any:
     """`num_samples` exact draws, `(num_samples, *batch, *event)`, of which each rank makes a share.
 
     Args:
-        sampler: The same on every rank.
+        sampler: The same on every rank. A `Posterior` gives a dict of such draws.
         num_samples: Over all ranks.
         seed: The same on every rank; each derives its own stream. Use a new one for each call.
         gather: Whether every rank gets all draws, in the order of the ranks, or only its share.
@@ -37,6 +43,9 @@ def sample(
     Raises:
         BudgetError: On every rank if one reaches a limit. Each keeps its own share in `.samples`.
     """
+    if isinstance(sampler, Posterior):
+        with torch.no_grad(), sampler._sampling() as (inner, name):
+            return name(sample(inner, num_samples, seed=seed, gather=gather, group=group))
     shard = _Shard(num_samples, seed, group)
     draws = shard.together(sampler, lambda n, generator: sampler.sample((n,), generator=generator))
     if not gather or shard.ranks == 1:
@@ -49,8 +58,8 @@ def sample(
 
 
 def expectation(
-    sampler: Sampler,
-    h: Callable[[Tensor], Tensor],
+    sampler: Sampler | Posterior,
+    h: Callable[[Any], Tensor],
     num_samples: int,
     *,
     seed: int,
@@ -69,7 +78,8 @@ def expectation(
             raise ValueError(f"num_samples must be at least the number of ranks, {shard.ranks}.")
         return sampler.run(count, generator=generator).expectation(h, rao_blackwell=rao_blackwell)
 
-    own = shard.together(sampler, estimate, draws=False)
+    inner = sampler._kept if isinstance(sampler, Posterior) else sampler
+    own = shard.together(inner, estimate, draws=False)
     if shard.ranks == 1:
         return own
     total = (own.detach() * (shard.count_of(shard.rank) / num_samples)).contiguous()

@@ -76,6 +76,10 @@ class OutOfRange(Fault):
     """
 
 
+class TooLoose(Fault):
+    """A proved bound that no amount of cutting brings near the density."""
+
+
 @contextmanager
 def naming(batch_shape: Sequence[int]) -> Iterator[None]:
     """Turn a `Fault` into the error that users see."""

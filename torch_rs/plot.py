@@ -1,10 +1,11 @@
-"""Pictures of samplers and runs. Each function draws on `ax`, or on new axes, and returns them.
+"""Pictures of samplers and runs. All but `pairs` draw on `ax`, or on new axes, and return them.
 
 They show one element of a batch: by default the first, or else the one at the index `element`.
 """
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -19,10 +20,12 @@ from torch_rs.engine.segments import running_sum
 from torch_rs.envelopes.strips import Strips
 from torch_rs.errors import naming
 from torch_rs.estimators.run import Run
+from torch_rs.targets.proofs import with_proved_bounds
 
 try:
     from matplotlib import pyplot
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
     from matplotlib.ticker import MaxNLocator
 except ImportError as error:
     raise ImportError(
@@ -30,12 +33,13 @@ except ImportError as error:
         "torch-rejection-sampling[plot], or run pip install matplotlib."
     ) from error
 
-__all__ = ["envelope", "histogram", "proposals", "stages", "weights"]
+__all__ = ["envelope", "histogram", "pairs", "proposals", "stages", "weights"]
 
 Element = tuple[int, ...] | int | None
 _ACCEPTED, _REJECTED, _LINE = "tab:blue", "tab:orange", "black"
 _GRID = 600
 _MAX_DOTS = 5000
+_MAX_PAIRED = 12
 
 
 @torch.no_grad()
@@ -96,9 +100,13 @@ def envelope(
 
     The hat's area is at most `1 + looseness` times the squeeze's. Drawing uses a far closer one.
     """
-    if not isinstance(product, ProductSampler) or not product._cache().target.proven:
-        raise ValueError("a hat needs a univariate Product or Truncated of known families.")
-    ax, at, whole = _axes(ax), _index(product.batch_shape, element), product._cache().target
+    if not isinstance(product, ProductSampler) or product._cache().plan.bounded is None:
+        raise ValueError("a hat needs a univariate Product or Truncated whose factors have bounds.")
+    ax, at, whole = (
+        _axes(ax),
+        _index(product.batch_shape, element),
+        with_proved_bounds(product._cache().target),
+    )
     flat = torch.arange(whole.size, device=whole.device).view(product._core)
     target = whole.take(flat.expand(product.batch_shape)[at].reshape(1))
     with naming(product._core):
@@ -153,6 +161,49 @@ def weights(run: Run, ax: Axes | None = None, *, element: Element = None) -> Axe
         return _finish(ax, "proposal", "weight", None)
     _dots(ax, x, weight, accepted)
     return _finish(ax, "x", "weight", _span(x))
+
+
+@torch.no_grad()
+def pairs(draws: Mapping[str, Tensor]) -> Figure:
+    """A new figure with the histogram of each coordinate, and below these the density of each pair.
+
+    Args:
+        draws: By name, each `(count, ...)`, as from `Posterior.sample((count,))`.
+    """
+    if len({len(values) if values.dim() else 0 for values in draws.values()} - {0}) != 1:
+        raise ValueError("pairs needs a dict of draws, which share their first dimension.")
+    columns = {
+        f"{name}{list(at) or ''}": column.double()
+        for name, values in draws.items()
+        for at, column in zip(
+            itertools.product(*map(range, values.shape[1:])),
+            values.reshape(len(values), -1).T,
+            strict=True,
+        )
+    }
+    if (size := len(columns)) > _MAX_PAIRED:
+        raise ValueError(f"{size} coordinates are too many to show. Pass at most {_MAX_PAIRED}.")
+    names, data = list(columns), _arrays(*columns.values())
+    spans = [tuple(_span(column[column.isfinite()]).tolist()) for column in columns.values()]
+    side = min(2.6 * size + 0.6, 14)
+    figure, grid = pyplot.subplots(
+        size, size, figsize=(side, side), squeeze=False, sharex="col", layout="constrained"
+    )
+    for row, column in itertools.product(range(size), repeat=2):
+        ax = grid[row, column]
+        if row < column:
+            ax.remove()
+        elif row == column:
+            ax.hist(data[row], 60, spans[row], color=_ACCEPTED)
+            ax.set(yticks=[])
+        else:
+            limits = spans[column], spans[row]
+            ax.hist2d(data[column], data[row], 60, limits, cmap="Blues", cmin=1)
+            ax.tick_params(labelleft=not column)
+    for name, bottom, left in zip(names, grid[-1], grid[:, 0], strict=True):
+        bottom.set(xlabel=name)
+        left.set(ylabel=name)
+    return figure
 
 
 def _arrays(*tensors: Tensor) -> list[Any]:

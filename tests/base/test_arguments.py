@@ -15,7 +15,7 @@ from scipy import stats
 
 import torch_rs as rs
 from tests import zoo
-from tests.foreign import SkewNormal
+from tests.foreign import Opaque
 from tests.harness import (
     assert_fits,
     double,
@@ -87,7 +87,7 @@ def test_remedies_suit_the_sampler():
             sampler.sample((3,))
         return str(caught.value)
 
-    assert "method=" not in message(rs.Truncated(SkewNormal(0.0, 1.0), 9.0, max_rejections=999))
+    assert "method=" not in message(rs.Truncated(Opaque(0.0, 1.0), 9.0, max_rejections=999))
     sticky = rs.FiniteChain(double([[1 - 1e-9, 1e-9], [1e-9, 1 - 1e-9]]))
     assert "rarely left" in message(rs.Fill(sticky, max_steps=8))
     text = message(rs.Constrained(td.Normal(-50.0, 1.0), zoo.is_positive, max_seconds=0.05))

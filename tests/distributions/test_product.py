@@ -10,6 +10,7 @@ from scipy import stats
 from torch.distributions import Cauchy, Gamma, InverseGamma, MultivariateNormal, Normal
 
 import torch_rs as rs
+from tests.foreign import Opaque
 from tests.harness import (
     DRAWS,
     array,
@@ -398,12 +399,12 @@ def test_a_wrong_promise(promise, count):
             {},
             "scale",
         ),
-        (lambda: [pd.Logistic(0.0, 1.0), pd.Logistic(1.0, 1.0)], {}, "no known peak"),
+        (lambda: [Opaque(0.0, 1.0), Opaque(1.0, 1.0)], {}, "no known peak"),
         (example_1, {"method": "fast"}, "method must be"),
         (example_1, {"mixture_weights": [0.5, 0.5]}, "belongs to"),
         (example_1, {"method": "factor", "mixture_weights": [1.0]}, "2 entries"),
         (example_1, {"method": "factor", "mixture_weights": [-1.0, 2.0]}, "non-negative"),
-        (lambda: [pd.Logistic(0.0, 1.0), Normal(0.0, 1.0)], {"method": "strips"}, "known shape"),
+        (lambda: [Opaque(0.0, 1.0), Normal(0.0, 1.0)], {"method": "strips"}, "known shape"),
     ],
 )
 def test_bad_input(factors, options, message):

@@ -3,6 +3,7 @@
 Each class runs bare and under one wrapper, in one dtype each. `--full-sweep` runs all of them.
 """
 
+import re
 import traceback
 import warnings
 import zlib
@@ -17,13 +18,14 @@ from scipy import stats
 
 import torch_rs as rs
 from tests.targets.specimens import SPECIMENS, WRAPPERS
-from torch_rs.targets.constraint_edges import box_of
+from torch_rs.targets.constraint_edges import box_of, claimed_support
 
 DRAWS = 40_000
 LIMIT = stats.norm.isf(1e-9)  # standard errors; the full sweep makes some 300,000 comparisons
 DTYPES = [torch.float32, torch.float64]
 ABSTRACT = {"Distribution", "ExponentialFamily", "TorchDistribution"}
-COSTLY = {"pd.Stable", "pd.StableWithLogProb", "pd.SineBivariateVonMises"}  # full sweep only
+COSTLY = {"pd.Stable", "pd.StableWithLogProb", "pd.SineBivariateVonMises"}
+COSTLY |= {"pd.CoalescentTimes"}  # these run in the full sweep only
 
 # Only these may be refused. Their log_prob is missing, or is not the density of their draws.
 UNSOUND = {
@@ -87,10 +89,12 @@ def weighted_mean(values, weights):
 class Oracle:
     """Draws of a base, and a first coordinate by which to weigh them."""
 
-    def __init__(self, base, count):
+    def __init__(self, base, count, misleading):
+        self.misleading = misleading  # whether its density is not that of its draws
         self.base, self.count, self.event_dim = base, count, len(base.event_shape)
         self.draws = base.sample(torch.Size([2 * count])).clone()
         assert self.draws.numel()
+        assert self.draws.shape[1:] == base.sample().shape == (*base.batch_shape, *base.event_shape)
         keys = self.key(self.draws)
         self.low, self.centre, self.high = keys.quantile(
             keys.new_tensor([0.15, 0.5, 0.9]), 0, interpolation="lower"
@@ -145,6 +149,8 @@ def truncated(oracle, dtype):
 
 
 def product(oracle, dtype):
+    if oracle.misleading:  # a product follows its factors' densities
+        return
     x = oracle.draws.to(dtype)
     centre = x[:999].median(0).values
     scale = (x[:999] - centre).abs().quantile(0.8, 0).clamp(min=0.5)
@@ -196,23 +202,31 @@ def test_agrees_with_the_draws_of_the_base(name, wrapper, dtype):
     bare = SPECIMENS[name](t)
     try:
         base = WRAPPERS[wrapper](bare, t)
-        oracle = Oracle(base, DRAWS // 20 if name in COSTLY else DRAWS)
+        oracle = Oracle(base, DRAWS // 20 if name in COSTLY else DRAWS, name == "OwnDensity")
     except Exception:
         if wrapper == "bare":
             assert_refuses_without_draws(bare)
             return
         pytest.skip("torch or Pyro cannot build or sample it")
-    off_the_integers = wrapper in ("rising", "falling") and bare.support.is_discrete
-    bent = wrapper in ("rising", "falling") and box_of(bare.support) is None
-    new_atom = wrapper == "zero inflation" and not bare.support.is_discrete
-    may_refuse = name in UNSOUND or off_the_integers or bent or new_atom or wrapper == "half mask"
+    support = claimed_support(bare)
+    discrete, bends = support is not None and support.is_discrete, wrapper in ("rising", "falling")
+    may_refuse = (
+        name in UNSOUND
+        or wrapper == "half mask"
+        or (bends and discrete)
+        or (box_of(support) is None and (bends or wrapper in ("mirror", "mixture")))
+        or (wrapper == "zero inflation" and not discrete)
+    )
     for use in (truncated, product, constrained, rejection):
         if use in (product, rejection) and (wrapper == "half mask" or name == "OwnDraws"):
             continue  # a factor is its density, whatever it draws
         try:
             use(oracle, dtype)
         except (ValueError, NotImplementedError) as error:
-            if not (may_refuse and is_ours(error)):
+            at_a_limit = (
+                re.search("cannot resolve|unbounded inside", str(error)) and wrapper != "bare"
+            )
+            if not ((may_refuse or at_a_limit) and is_ours(error)):
                 raise
 
 

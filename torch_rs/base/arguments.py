@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
+from torch_rs.targets.log_factor import LogFactor
+
 
 def as_parameter(value: Any) -> Tensor | float | None:
     """Tensors, numbers and None as they are; lists and arrays as tensors."""
@@ -46,4 +48,8 @@ def describe(value: object) -> str:
         return f"{value.item():g}" if value.numel() == 1 else f"tensor{tuple(value.shape)}"
     if value is None or isinstance(value, int | float):
         return str(value)
-    return getattr(value, "__name__", type(value).__name__)
+    return (
+        value.name
+        if isinstance(value, LogFactor)
+        else getattr(value, "__name__", type(value).__name__)
+    )

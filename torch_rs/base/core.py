@@ -108,6 +108,14 @@ class SamplerCore(TorchDistribution):
     def _support_parameters(self) -> list[Tensor]:
         return moving_tensors(self._support())
 
+    def _exactness(self) -> str:
+        """Of its own envelope."""
+        return "promised"
+
+    def _fall_back(self) -> bool:
+        """After a proved bound was too loose: turn to a search, and say whether to call again."""
+        return False
+
     def _has_gradient(self) -> bool:
         """Whether the density depends on anything that requires a gradient."""
         raise self._lacks("gradient")

@@ -169,6 +169,9 @@ class FunctionSampler(Sampler):
             weights = self._weights()
         return self._estimated(*self._estimate.log_mean(weights, self._core.numel(), self._device))
 
+    def _exactness(self) -> str:
+        return "promised" if self._search is None else "searched"
+
     def _recover(self, exceeded: Exceeded, attempt: int) -> bool:
         if self._search is not None:
             self._search.recover(exceeded, attempt)

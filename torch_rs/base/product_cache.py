@@ -6,7 +6,7 @@ from functools import cached_property
 from torch import Tensor
 
 from torch_rs.engine.stage import Stage
-from torch_rs.envelopes.best_factor import FactorStage, Peaks
+from torch_rs.envelopes.best_factor import FactorStage
 from torch_rs.envelopes.coordinates import Coordinates
 from torch_rs.envelopes.method_choice import Plan, is_whole_family
 from torch_rs.estimators.monte_carlo import log_acceptance
@@ -49,10 +49,11 @@ class ProductCache:
 
     @cached_property
     def estimate(self) -> tuple[Tensor, Tensor]:
-        """The log normaliser of a multivariate product by theorem 2, and its standard error."""
+        """The log normaliser of a multivariate product, and its standard error."""
         reduced = self.reduction.target
-        peaks = Peaks(reduced)
-        peaks.require_usable()
-        log_rate, error = log_acceptance(FactorStage(peaks), reduced.size, reduced.device)
-        scale = self.reduction.log_constant() - reduced.log_constant()
-        return log_rate + peaks.log_bound() + scale, error
+        stage = (self.plan if self.reducing else Plan(reduced)).for_the_normaliser()
+        log_rate, error = log_acceptance(stage, reduced.size, reduced.device)
+        scale = self.reduction.log_constant()
+        if isinstance(stage, FactorStage):  # its bound is on the densities, and not on the kernels
+            scale = scale - reduced.log_constant()
+        return log_rate + stage.log_bound() + scale, error

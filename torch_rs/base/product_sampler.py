@@ -15,15 +15,19 @@ from torch_rs.base.sampler import Sampler
 from torch_rs.base.shapes import Layout, as_shape
 from torch_rs.engine.device import WORK, chunk_size, spans
 from torch_rs.engine.random import Generator
-from torch_rs.engine.stage import Stage
+from torch_rs.engine.stage import Exceeded, Stage
 from torch_rs.envelopes.method_choice import is_whole_family
 from torch_rs.errors import for_those_that_work
 from torch_rs.integration.integrals import Integrals
 from torch_rs.targets.assemble import Leaf, Window, assemble, stepped
 from torch_rs.targets.closed_products import Reduction, by_coordinate, is_separable, reduce
+from torch_rs.targets.function_terms import TOO_LOOSE
 from torch_rs.targets.lazy_gradients import lazily, needs_grad
+from torch_rs.targets.log_factor import LogFactor
 from torch_rs.targets.supports import support_of_target
-from torch_rs.targets.target import Target
+from torch_rs.targets.target import Target, gaussian_guess
+
+_MAX_RESTARTS = 8
 
 
 class ProductSampler(Sampler):
@@ -94,6 +98,38 @@ class ProductSampler(Sampler):
         cache = self._cache()
         self._require_agreement()
         return self._method(cache, count, recording), cache.target.confine
+
+    def _recover(self, exceeded: Exceeded, attempt: int) -> bool:
+        """A searched bound is searched again, more closely."""
+        cache = self._cache()
+        if (fitted := vars(cache.plan).get("fitted")) is not None:
+            fitted.recover(exceeded, attempt)
+        elif cache.target.searched and attempt < _MAX_RESTARTS:
+            assert exceeded.positions is not None
+            seed = gaussian_guess(cache.target.settled(), *cache.target.edges())[0].nan_to_num(0.0)
+            seed = seed.expand(cache.target.size).index_put((exceeded.positions,), exceeded.values)
+            for leaf in self._leaves:
+                leaf.findings.function.effort.level += 1
+                leaf.findings.function.effort.seeds.append(seed)
+            self._caches.clear()
+        else:
+            return False
+        return True
+
+    def _fall_back(self) -> bool:
+        functions = [
+            leaf.findings.function
+            for leaf in self._leaves
+            if isinstance(leaf.distribution, LogFactor)
+        ]
+        untried = [notes for notes in functions if notes.given_up is None]
+        for notes in untried:
+            notes.given_up = TOO_LOOSE
+        self._caches.clear()
+        return bool(untried)
+
+    def _exactness(self) -> str:
+        return self._cache().plan.exactness
 
     def _method(self, cache: ProductCache, count: int, recording: bool) -> Stage:
         return cache.auto(count, recording)

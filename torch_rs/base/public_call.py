@@ -9,7 +9,8 @@ from typing import Any, TypeVar, cast
 import torch
 
 from torch_rs.base.tracing import traced
-from torch_rs.errors import Fault
+from torch_rs.engine.limits import outermost_call
+from torch_rs.errors import Fault, TooLoose
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -21,6 +22,7 @@ def public_call(method: Method) -> Method:
         if torch._C._get_tracing_state():
             return traced(guarded, self, args, kwargs)
         self._follow_casts()
+        token = outermost_call.set(outermost_call.get() or object())
         try:
             if not torch._C._is_any_autocast_enabled():
                 return method(self, *args, **kwargs)
@@ -29,7 +31,11 @@ def public_call(method: Method) -> Method:
                     stack.enter_context(torch.autocast(device, enabled=False))
                 return method(self, *args, **kwargs)
         except Fault as fault:
+            if isinstance(fault, TooLoose) and self._fall_back():
+                return guarded(self, *args, **kwargs)
             raise fault.public(self._error_shape()) from None
+        finally:
+            outermost_call.reset(token)
 
     uncompiled = torch._disable_dynamo(guarded)
 

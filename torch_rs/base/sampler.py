@@ -4,8 +4,10 @@ from typing import Any
 
 from torch.distributions import constraints
 
+from torch_rs.base.public_call import public_call
 from torch_rs.base.pyro_protocol import PyroProtocol
 from torch_rs.base.storage import Storage
+from torch_rs.targets.held_tensors import nested_samplers
 from torch_rs.targets.wrapper_laws import trust
 
 _ESTIMATE_IT = "Estimate it with run(n).expectation."
@@ -37,6 +39,15 @@ class Sampler(PyroProtocol, Storage):
     def __init_subclass__(cls) -> None:
         if cls.__module__.startswith("torch_rs."):
             trust(cls)
+
+    @property
+    @public_call
+    def exactness(self) -> str:
+        """`"proved"`, `"promised"` or `"searched"`: the weakest ground on which the draws rest."""
+        inner = [part.exactness for part in nested_samplers(self) if isinstance(part, Sampler)]
+        return max(
+            self._exactness(), *inner, "proved", key=("proved", "promised", "searched").index
+        )
 
     # torch's own versions of these raise without a word.
     mean, variance = (property(_lacking(name, _ESTIMATE_IT)) for name in ("mean", "variance"))

@@ -4,14 +4,19 @@ from typing import Any
 
 from torch_rs.base.core import SamplerCore
 
-_FORMAT = 1
+FORMAT = 1
+
+
+def require_known_format(state: dict[str, Any]) -> None:
+    if state["format"] > FORMAT:
+        raise ValueError("this sampler was stored by a later torch_rs. Upgrade to open it.")
 
 
 class Storage(SamplerCore):
     def __getstate__(self) -> dict[str, Any]:
         constructor, args, keywords = self._recipe
         return {
-            "format": _FORMAT,
+            "format": FORMAT,
             "constructor": constructor,
             "args": args,
             "keywords": keywords,
@@ -20,8 +25,7 @@ class Storage(SamplerCore):
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if state["format"] > _FORMAT:
-            raise ValueError("this sampler was stored by a later torch_rs. Upgrade to open it.")
+        require_known_format(state)
         make = getattr(type(self), state["constructor"]) if state["constructor"] else type(self)
         self.__dict__.update(
             vars(make(*state["args"], **state["keywords"]).expand(state["batch_shape"]))

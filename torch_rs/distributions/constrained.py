@@ -70,6 +70,9 @@ class Constrained(FunctionSampler):
     def _reach(self) -> Target:
         return self._proposal_of(self._drawn)
 
+    def _exactness(self) -> str:
+        return "proved"  # it needs no envelope
+
     def _weights(self) -> Stage:
         return RegionStage(self._reach(), self._region)
 

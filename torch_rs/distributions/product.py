@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Literal, Unpack
 
 import torch
@@ -17,17 +17,19 @@ from torch_rs.base.public_call import public_call
 from torch_rs.base.shapes import broadcast
 from torch_rs.distributions.diagnosis import Diagnosis
 from torch_rs.distributions.factor import Factor
+from torch_rs.distributions.likelihood import Likelihood
 from torch_rs.distributions.truncated import Truncated
 from torch_rs.engine.device import WORK
 from torch_rs.engine.stage import Stage, Status
-from torch_rs.envelopes.best_factor import FactorStage, MixtureStage, Peaks
+from torch_rs.envelopes.best_factor import FactorStage, MixtureStage
 from torch_rs.envelopes.method_choice import Plan
 from torch_rs.errors import BudgetError, Fault
 from torch_rs.estimators.gaussian_rule import gaussian_rate
 from torch_rs.targets.assemble import Leaf, Window, assemble, stepped
+from torch_rs.targets.log_factor import LogFactor
 from torch_rs.targets.parameters import Reader
 from torch_rs.targets.target import Target
-from torch_rs.targets.wrapper_laws import is_unchanged
+from torch_rs.targets.wrapper_laws import example_of, is_unchanged
 
 Method = Literal["auto", "factor", "strips"]
 
@@ -38,7 +40,8 @@ class Product(ProductSampler):
     Factors may have different supports, and their batch shapes broadcast. Nested products flatten.
 
     Args:
-        factors: Distributions of one event shape, all continuous or all discrete.
+        factors: Distributions of one event shape, all continuous or all discrete. Beside at least
+            one of those, a factor may be a `Likelihood`, or a log density as `Rejection` takes it.
         method: `"factor"` is the method of Marrelec and Benali, "Automated Rejection Sampling
             from Product of Distributions": propose from the factor with the highest peak.
             `"strips"` builds a piecewise-constant hat for a univariate product. `"auto"`
@@ -58,31 +61,24 @@ class Product(ProductSampler):
     @public_call
     def __init__(
         self,
-        factors: Iterable[Distribution | Factor],
+        factors: Iterable[Distribution | Factor | Likelihood | Callable[[Tensor], Tensor]],
         *,
         method: Method = "auto",
         mixture_weights: Tensor | Sequence[float] | None = None,
         **options: Unpack[Options],
     ) -> None:
-        if isinstance(factors, Distribution | Factor):
+        if isinstance(factors, Distribution | Factor | Likelihood):
             raise TypeError(
                 "Product takes a list of factors. For one batched distribution, use Product.over."
             )
         factors = list(factors)
         if not factors:
             raise ValueError("a product needs at least one factor.")
-        for factor in factors:
-            if not hasattr(factor, "event_shape"):
-                raise TypeError(f"a factor must be a distribution, not {type(factor).__name__}.")
-            if factor.event_shape != factors[0].event_shape:
-                raise ValueError(
-                    f"the factors' event shapes differ: {tuple(factors[0].event_shape)} and "
-                    f"{tuple(factor.event_shape)}. Independent turns batch into event dimensions."
-                )
         keywords: dict[str, Any] = {"method": method, "mixture_weights": mixture_weights, **options}
         self._recipe = None, (factors,), keywords
-        batch_shape = broadcast([factor.batch_shape for factor in factors], "the factors")
-        self._build([Leaf(factor) for factor in factors], batch_shape, **keywords)
+        parts = _with_shapes(factors)
+        batch_shape = broadcast([part.batch_shape for part in parts], "the factors")
+        self._build([Leaf(part) for part in parts], batch_shape, **keywords)
 
     @classmethod
     def over(
@@ -150,7 +146,7 @@ class Product(ProductSampler):
             self._require_method()
 
     def _require_method(self) -> None:
-        if self._strategy == "strips" and not self._cache().target.proven:
+        if self._strategy == "strips" and self._cache().plan.bounded is None:
             raise ValueError(
                 'method="strips" needs univariate factors of known shape. Give an unknown one a '
                 'mode with Factor(distribution, mode=...), or use method="auto".'
@@ -173,9 +169,14 @@ class Product(ProductSampler):
             if target.explicit and not self._event_shape:
                 stage.review = functools.partial(self._give_up, stage)
             return stage
-        peaks = Peaks(target)
+        peaks = Plan(target).peaks
         peaks.require_usable()
         return MixtureStage(peaks, self._weights(target))
+
+    def _exactness(self) -> str:
+        found = super()._exactness()
+        promised = self._strategy == "factor" and not self._cache().plan.trusts_draws
+        return "promised" if promised and found == "proved" else found
 
     def _give_up(self, stage: FactorStage, status: Status) -> None:
         """After a long round in vain, a quadrature tells whether the limit could ever suffice."""
@@ -236,7 +237,7 @@ class Product(ProductSampler):
             Diagnosis(num_factors=2, acceptance_rate=0.734)
         """
         target = self._paper_target(self._cache())
-        peaks = Peaks(target)
+        peaks = Plan(target).peaks
         if self._mixture_weights is None:
             log_bound = peaks.log_bound()
         else:
@@ -259,6 +260,52 @@ class Product(ProductSampler):
         shown = names if len(names) <= 6 else [*names[:5], f"and {len(names) - 5} more"]
         method = "" if self._strategy == "auto" else f", method={self._strategy!r}"
         return f"[{', '.join(shown)}]{method}"
+
+
+def _with_shapes(factors: list[Any]) -> list[Any]:
+    """The factors, with each function given the event shape of the distributions."""
+    known = [factor for factor in factors if hasattr(factor, "event_shape")]
+    for factor in factors:
+        if not (
+            hasattr(factor, "event_shape") or isinstance(factor, Likelihood) or callable(factor)
+        ):
+            raise TypeError(
+                "a factor must be a distribution, a Likelihood or a function, "
+                f"not {type(factor).__name__}."
+            )
+    if not known:
+        raise ValueError(
+            "a product needs a distribution among its factors, to say what the unknown is. For a "
+            "flat prior, use pyro.distributions.ImproperUniform(support, (), event_shape)."
+        )
+    event_shape = known[0].event_shape
+    for factor in known:
+        if factor.event_shape != event_shape:
+            raise ValueError(
+                f"the factors' event shapes differ: {tuple(event_shape)} and "
+                f"{tuple(factor.event_shape)}. Independent turns batch into event dimensions."
+            )
+    if len(known) == len(factors):
+        return factors
+    first = _flattened(Leaf(known[0]))
+    example = example_of(
+        next(leaf.distribution for leaf in first if not isinstance(leaf.distribution, LogFactor))
+    )
+    point = (
+        example.reshape(-1, *event_shape)[0] if example.numel() else example.new_ones(event_shape)
+    )
+    batched = point.expand(
+        broadcast([factor.batch_shape for factor in known], "the factors") + event_shape
+    )
+
+    def shaped(factor: Any) -> Any:
+        if isinstance(factor, Likelihood):
+            return factor._as_factor(point)
+        return LogFactor.of_function(
+            factor, batched, len(event_shape), f"function {describe(factor)}"
+        )
+
+    return [factor if hasattr(factor, "event_shape") else shaped(factor) for factor in factors]
 
 
 def _is_truncated(distribution: Any) -> bool:

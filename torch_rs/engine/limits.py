@@ -87,6 +87,8 @@ class Watch:
 
 
 _active: ContextVar[Watch | None] = ContextVar("watch", default=None)
+outermost_call: ContextVar[object | None] = ContextVar("call", default=None)
+current_call = outermost_call.get  # stands for the public call that is under way, if any
 
 
 def inner_watch(total: int) -> Watch:

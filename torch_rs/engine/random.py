@@ -92,7 +92,7 @@ class _PrivateStream(TorchDispatchMode):
         kwargs = dict(kwargs or {})
         if torch.Tag.nondeterministic_seeded not in func.tags:
             return func(*args, **kwargs)
-        if _is_switched_off(func, args, kwargs):
+        if is_switched_off(func, args, kwargs):
             return func(*args, **kwargs)
         if self.generator is None:
             held = (arg.device for arg in args if isinstance(arg, Tensor))
@@ -129,7 +129,7 @@ class _PrivateStream(TorchDispatchMode):
                 stream.set_state(state)
 
 
-def _is_switched_off(overload: Any, args: Any, kwargs: Any) -> bool:
+def is_switched_off(overload: Any, args: Any, kwargs: Any) -> bool:
     """Attention and dropout count as random, also with a rate of 0 or in evaluation mode."""
     values = {argument.name: argument.default_value for argument in overload._schema.arguments}
     values.update(zip(values, args, strict=False), **kwargs)

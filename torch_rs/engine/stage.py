@@ -98,6 +98,7 @@ class Stage(ABC):
     rate: float = 1.0  # the acceptance rate to plan the stage's first round for
     least_width = 1  # a call of `propose` costs as much as for so many elements
     most_width = 1 << 62  # and takes at most so many
+    may_exceed = False  # whether a ratio above the bound still is a valid importance weight
     budget_remedy = "Use a closer proposal, or raise max_rejections."
     bound_remedy = "Raise the bound."
 

@@ -6,16 +6,16 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
+from torch_rs.bounds.maxima import Function, climb, keeps_rising, zoom
 from torch_rs.engine.device import spans
 from torch_rs.engine.random import fixed_generator
 from torch_rs.engine.stage import Exceeded, Stage
-from torch_rs.envelopes.maxima import Function, climb, keeps_rising, zoom
 from torch_rs.envelopes.proposal import ProposalStage
 from torch_rs.errors import BoundError, Fault, require
 from torch_rs.estimators.monte_carlo import Fingerprint
+from torch_rs.targets.function_families import SEARCH_MARGIN
 from torch_rs.targets.user_density import Density
 
-MARGIN = 0.005  # in the log, above a maximum that was found
 _MAX_RESTARTS = 8
 _POINTS = 1 << 20  # that a search holds at one time
 
@@ -71,7 +71,7 @@ def find_bound(weights: ProposalStage, search: Search) -> ProposalStage:
     remedy = "Use a proposal that is closer to the target, or give log_bound."
     cause = "has a density that is zero or NaN at every point that the search tried"
     require(found > -math.inf, cause, remedy, BoundError)
-    margin = MARGIN * weights.proposal.event_shape.numel()
+    margin = SEARCH_MARGIN * weights.proposal.event_shape.numel()
     return ProposalStage(weights.density, weights.proposal, found + margin)
 
 

@@ -5,18 +5,30 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
+from torch import Tensor
+
+from torch_rs.bounds.recording import NoProof
+from torch_rs.engine.random import fixed_generator
 from torch_rs.engine.stage import Stage, Status
 from torch_rs.envelopes.best_factor import FactorStage, Peaks
 from torch_rs.envelopes.direct import Direct, Inverse
 from torch_rs.envelopes.equal_boxes import Boxes, box_bits
+from torch_rs.envelopes.fitted import MAX_DIMENSION, Fitted
+from torch_rs.envelopes.planes import Planes, PlanesStage
 from torch_rs.envelopes.strips import Strips, StripsStage, block_size
 from torch_rs.errors import Fault
 from torch_rs.integration.closed_form import Interval, is_invertible
+from torch_rs.targets.function_terms import TOO_LOOSE, warn_of_search
+from torch_rs.targets.proofs import with_proved_bounds, with_proved_peaks
 from torch_rs.targets.target import Target
+from torch_rs.targets.unconstrained import Unconstrained, unconstrained
 
 # The costs of a hat, in proposals of the paper's method.
 _STRIPS_PER_CALL = 20_000
 _STRIPS_PER_ELEMENT = 40
+_WITH_A_PROOF, _IN_SEVERAL_DIMENSIONS = 10, 20  # times as much
+_PLANES_PER_CALL, _PLANES_PER_ELEMENT, _PLANES_PER_DRAW = 10_000, 10, 0.1
+_HOPELESS = 1e9  # numbers
 _BOXES_FROM = 4096  # draws of each element
 _MAX_BOXES = 1 << 21  # over the batch
 
@@ -37,7 +49,68 @@ class Plan:
 
     @cached_property
     def peaks(self) -> Peaks:
-        return Peaks(self.target)
+        """With peaks that are proved for unknown families, if the method needs them."""
+        peaks = Peaks(self.target)
+        needs_more = peaks.usable is not True and not self.target.explicit
+        return Peaks(with_proved_peaks(self.target)) if needs_more else peaks
+
+    @cached_property
+    def bounded(self) -> Target | None:
+        """The target with bounds on cells for all of its factors, if it is univariate."""
+        try:
+            return None if self.target.event_shape else with_proved_bounds(self.target)
+        except NoProof:
+            return None
+
+    @cached_property
+    def free(self) -> Unconstrained | None:
+        return unconstrained(self.target)
+
+    @cached_property
+    def planes(self) -> Planes | None:
+        free = self.free
+        if free is None or isinstance(free.proof, NoProof):
+            return None
+        if not self.target.event_shape:  # strips do better, but for a log-concave density
+            start = free.start
+            if not free.proof.plane(start, free.proof.intervals(start - 1, start + 1)).touches:
+                return None
+        planes = Planes(free, free.proof)
+        return planes if planes.is_useful() else None
+
+    @cached_property
+    def fitted(self) -> Fitted | None:
+        free = self.free
+        if free is None or not self.target.event_shape or len(free.bent) > MAX_DIMENSION:
+            return None
+        if not self.target.searched:  # or else its function has warned
+            warn_of_search(
+                "this product", free.proof if isinstance(free.proof, NoProof) else TOO_LOOSE
+            )
+        return Fitted(free)
+
+    @property
+    def exactness(self) -> str:
+        """Of the methods that `auto` has taken, or would take first."""
+        if self.target.searched or vars(self).get("fitted") is not None:
+            return "searched"
+        unknown = not (self.target.proven or self.trusts_draws) and self.bounded is not None
+        terms = (
+            self.bounded.terms
+            if unknown and self.bounded and not self._strips_failed
+            else self.target.terms
+        )
+        return "promised" if any(term.exactness == "promised" for term in terms) else "proved"
+
+    @property
+    def trusts_draws(self) -> bool:
+        """Whether no draw would rest on the `sample` or the `cdf` of an unknown class, unasked."""
+        return all(
+            term.exactness == "proved"
+            or term.proven
+            or getattr(term, "given_peak", None) is not None
+            for term in self.target.terms
+        )
 
     def auto(self, count: int, recording: bool) -> Stage:
         """The cheapest of `METHODS` that applies, and among equals the first."""
@@ -53,8 +126,13 @@ class Plan:
         return FactorStage(self.peaks)
 
     def strips(self, count: float, recording: bool) -> Stage:
-        target = self.target
-        if count >= _BOXES_FROM and not recording and target.size << 9 <= _MAX_BOXES:
+        target = self.bounded
+        assert target is not None
+        if (
+            count >= _BOXES_FROM
+            and not (recording or target.searched)
+            and target.size << 9 <= _MAX_BOXES
+        ):
             bits = min(box_bits(int(count)), (_MAX_BOXES // target.size).bit_length() - 1)
             boxes = self._boxes
             if boxes is None or boxes.bits != bits:
@@ -68,52 +146,116 @@ class Plan:
         return stage
 
     def _kept_strips(self, looseness: float) -> Strips:
+        assert self.bounded is not None
         if looseness not in self._strips:
-            self._strips[looseness] = Strips(self.target, looseness)
+            self._strips[looseness] = Strips(self.bounded, looseness)
         return self._strips[looseness]
 
     def try_strips(self, count: float, recording: bool) -> Stage | None:
-        """Strips, unless they cannot resolve a pole that the paper's method can propose from."""
+        """Strips, unless they fail where the paper's method can propose from the cause."""
         try:
             return None if self._strips_failed else self.strips(count, recording)
         except Fault as fault:
-            one_pole = self.peaks.usable is True and not self.peaks.heights.isfinite().all()
-            if fault.kind is not ValueError or not one_pole or self.target.window is not None:
+            if fault.kind is not ValueError or self.target.loose or self.peaks.usable is not True:
+                raise
+            if self.target.proven and (self.target.window or self.peaks.heights.isfinite().all()):
                 raise
             self._strips_failed = True
             return None
 
     def after_inverse(self, status: Status) -> Stage:
-        return (self.for_the_rest(status) if self.target.proven else None) or self.factor()
+        return self.for_the_rest(status) or self.factor()
 
     def for_the_rest(self, status: Status) -> Stage | None:
+        """A hat for the elements that a method without one has left open."""
         count = status.missing / status.num_open
+        if self.target.event_shape:
+            hopeless = (
+                status.missing / status.rate * self.target.cost > _HOPELESS
+                and status.proposed > 1e5
+            )
+            return (
+                self.planes.stage(count)
+                if self.planes
+                else self.fitted
+                if hopeless and self.target.loose
+                else None
+            )
+        if self.bounded is None:
+            return None
         if status.num_open * 2 > self.target.size:
             return self.try_strips(count, recording=True)
-        return StripsStage(self.target, count, None)
+        return StripsStage(self.bounded, count, None)
+
+    def for_the_normaliser(self) -> FactorStage | PlanesStage | Fitted:
+        """A stage of a multivariate target, whose bound times its acceptance rate is the mass."""
+        if self.peaks.usable is True:
+            stage = FactorStage(self.peaks)
+            pilot = stage.propose(
+                None,
+                max(64, int(4096 / self.target.size / stage.cost)),
+                fixed_generator(self.target.device),
+            )
+            if pilot.log_probability().exp().mean(0).min() > 0.02:
+                return stage
+        if self.planes:
+            return self.planes.stage(4096)
+        return (
+            self.fitted if self.target.loose or self.peaks.usable is not True else None
+        ) or self.factor()
 
 
-def _strips_cost(target: Target, elements: int) -> float:
-    return _STRIPS_PER_CALL / max(target.num_factors, 1) + _STRIPS_PER_ELEMENT * elements
+def _hat_cost(target: Target, elements: int) -> float:
+    cost = _STRIPS_PER_CALL / max(target.num_factors, 1) + _STRIPS_PER_ELEMENT * elements
+    return cost * (
+        _IN_SEVERAL_DIMENSIONS if target.event_shape else 1 if target.proven else _WITH_A_PROOF
+    )
 
 
-class _FactorThenStrips(FactorStage):
-    """Hands the elements that stay open on to strips, once those would cost less."""
+class _FactorThenHat(FactorStage):
+    """Hands the elements that stay open on to a hat, once that would cost less."""
 
     def __init__(self, plan: Plan) -> None:
         super().__init__(plan.peaks)
         self.plan = plan
 
+    def tries(self, status: Status, lacking: Tensor | None) -> int:
+        tries = super().tries(status, lacking)
+        return (
+            tries
+            if status.round or self.target.proven
+            else min(tries, math.ceil(4096 / status.num_open))
+        )
+
     def advance(self, status: Status) -> Stage:
         ahead = status.missing / status.rate + status.proposed
-        pays = status.round and ahead > _strips_cost(self.target, status.num_open)
+        pays = (
+            status.round
+            and ahead > _hat_cost(self.target, status.num_open)
+            and (self.target.proven or status.rate < 0.2)
+        )
         return (self.plan.for_the_rest(status) if pays else None) or self
+
+
+def _may_propose(plan: Plan, *_: object) -> bool:
+    target = plan.target
+    if target.event_shape:
+        return not target.searched and plan.peaks.usable is True
+    if target.loose or (target.proven and target.window):  # which is to cost the same anywhere
+        return False
+    return (
+        plan.trusts_draws and Peaks(target).usable is True
+        if not target.proven
+        else plan.peaks.usable is True
+    )
 
 
 def _inverts(plan: Plan, count: int, recording: bool) -> bool:
     # A record is to hold real proposals only, and one tail is not worth a wasted round.
     target, must_be_accurate = plan.target, recording or plan.target.size < count
-    return is_invertible(target) and (not must_be_accurate or Interval(target).is_accurate())
+    if not is_invertible(target) or not (plan.trusts_draws or plan.bounded is None):
+        return False
+    return not must_be_accurate or Interval(target).is_accurate()
 
 
 class Method(NamedTuple):
@@ -128,7 +270,9 @@ class Method(NamedTuple):
 METHODS = [
     Method(
         "the family's own sampler",
-        lambda plan, *_: is_whole_family(plan.target),
+        lambda plan, *_: (
+            is_whole_family(plan.target) and (plan.trusts_draws or plan.bounded is None)
+        ),
         lambda target, count: 0,
         lambda plan, *_: Direct(plan.target),
     ),
@@ -138,18 +282,32 @@ METHODS = [
         lambda target, count: 0,
         lambda plan, *_: Inverse(plan.target, plan.after_inverse),
     ),
-    Method(  # a truncation is to cost the same wherever its bounds are, which only a hat achieves
-        "the best factor, and strips for the hard elements",
+    Method(
+        "the best factor, and a hat for the hard elements",
+        _may_propose,
+        lambda target, count: count * target.size if target.proven else 0,
+        lambda plan, *_: _FactorThenHat(plan),
+    ),
+    Method(
+        "planes on boxes",
         lambda plan, *_: (
-            plan.target.proven and not plan.target.window and plan.peaks.usable is True
+            (bool(plan.target.event_shape) or plan.target.loose) and plan.planes is not None
         ),
-        lambda target, count: count * target.size,
-        lambda plan, *_: _FactorThenStrips(plan),
+        lambda target, count: (
+            _PLANES_PER_CALL + (_PLANES_PER_ELEMENT + _PLANES_PER_DRAW * count) * target.size
+        ),
+        lambda plan, count, _: plan.planes.stage(count) if plan.planes else None,
     ),
     Method(
         "strips",
-        lambda plan, *_: plan.target.proven,
-        lambda target, count: _strips_cost(target, target.size),
+        lambda plan, *_: plan.bounded is not None,
+        lambda target, count: _hat_cost(target, target.size),
         Plan.try_strips,
+    ),
+    Method(
+        "a fitted proposal",
+        lambda plan, *_: True,
+        lambda *_: math.inf,
+        lambda plan, *_: plan.fitted,
     ),
 ]

@@ -10,14 +10,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_rs.bounds.maxima import keeps_rising, zoom
 from torch_rs.engine.device import WORK
 from torch_rs.engine.random import Generator, uniform
 from torch_rs.engine.segments import pick_shared
 from torch_rs.engine.stage import Proposals, Stage, check_bound
-from torch_rs.envelopes.bound_search import MARGIN, Search
-from torch_rs.envelopes.maxima import keeps_rising, zoom
+from torch_rs.envelopes.bound_search import Search
 from torch_rs.envelopes.proposal import rounding_slack
 from torch_rs.errors import BoundError, require
+from torch_rs.targets.function_families import SEARCH_MARGIN
 from torch_rs.targets.user_density import Density
 
 NO_BOX_REMEDY = (
@@ -88,7 +89,7 @@ def find_box(search: Search, edges: tuple[Tensor, Tensor], dtype: torch.dtype) -
     left, right = (((side - log_height) / 2).exp() for side in (log_left, log_right))
     # A side that seems empty stays open a little, so that proposals can correct the search.
     least = 1e-3 * (left + right)
-    box = Box(centre, log_height + MARGIN, -left.maximum(least), right.maximum(least))
+    box = Box(centre, log_height + SEARCH_MARGIN, -left.maximum(least), right.maximum(least))
     return RatioStage(density, box, dtype)
 
 

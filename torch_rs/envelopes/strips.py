@@ -70,7 +70,7 @@ class Strips:
         if part.discrete:
             x = x.floor_().minimum(pick(self.cells.right, cell) - 1)
         log_kernel, slack = part.log_kernel(x), pick(self.slack, cell)
-        if not part.explicit:
+        if not (part.explicit or part.searched):
             sound = (log_kernel + slack >= pick(self.cells.lower, cell)).all(0)
             part.require(sound, "has a density below its squeeze", _REMEDY, BoundError)
         log_accept = log_kernel - pick(self.log_height, cell)
@@ -98,7 +98,7 @@ class Strips:
 def _require_promises(target: Target, x: Tensor) -> None:
     """A close hat hides a wrong mode from the proposals, so we look for higher points here."""
     for term in target.terms:
-        if not term.explicit:
+        if not (term.explicit or term.loose):
             peak = term.log_peak()
             kept = (term.log_kernel(x) <= peak + target.slack(peak)).all(0)[0]
             target.require(kept, "has a factor above its promised peak", _REMEDY, BoundError)

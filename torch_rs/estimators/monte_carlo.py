@@ -14,31 +14,35 @@ from torch_rs.targets.function_inputs import Inputs
 from torch_rs.targets.lazy_gradients import first_order
 
 _BUDGET = 1 << 18  # proposals over the whole batch, at first
-_GOAL = 0.03  # the standard error, in the log, above which we go on
-_GROWTH = (1, 7, 56)  # budgets that we spend in turn
+# The standard error above which we go on, the budgets that we spend in turn, and the least budget.
+_ROUGH = 0.03, (1, 7, 56), 256
+_PRECISE = 0.002, (1, 3, 4, 8, 16, 32, 64, 128, 256), 16_384
 GRADIENT_DRAWS = 1 << 10  # over the whole batch
 
 
 @torch.no_grad()
-def log_acceptance(stage: Stage, size: int, device: torch.device) -> tuple[Tensor, Tensor]:
+def log_acceptance(
+    stage: Stage, size: int, device: torch.device, precise: bool = False
+) -> tuple[Tensor, Tensor]:
     """The logarithm of a stage's mean acceptance probability, and its standard error."""
     generator = fixed_generator(device)
     sums = torch.full((2, size), -math.inf, dtype=WORK, device=device)  # of w and w², as logs
     capacity, total = max(1, int(chunk_size(device) / stage.cost)), 0
-    for budgets in _GROWTH:
-        count = budgets * max(256, int(_BUDGET / size / stage.cost))
+    goal, growth, least = _PRECISE if precise else _ROUGH
+    for budgets in growth:
+        count = budgets * max(least, int(_BUDGET / size / stage.cost))
         for columns in spans(size, max(stage.least_width, capacity)):
             elements = torch.arange(columns.start, columns.stop, device=device)
             for rows in spans(count, capacity // len(elements)):
                 proposals = stage.propose(elements, rows.stop - rows.start, generator)
-                if proposals.accepted is None:
+                if proposals.accepted is None and not stage.may_exceed:
                     check_bound(proposals, elements, stage.bound_remedy)
                 log_accept = proposals.log_probability()
                 logs = torch.stack([log_accept, 2 * log_accept]).logsumexp(1)
                 sums[:, columns] = sums[:, columns].logaddexp(logs)
         total += count
         error = ((sums[1] - 2 * sums[0]).exp() - 1 / total).clamp(min=0).sqrt()
-        if (error < _GOAL).all():
+        if (error < goal).all():
             break
     cause = f"has a normaliser too small to estimate from {total:,} proposals"
     require(error < 0.9, cause, "Use unnormalized_log_prob, or a closer proposal.")

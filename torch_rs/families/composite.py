@@ -29,7 +29,7 @@ class Affine(Wrapper, Invertible):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.reparameterized, self.periodic = self.base.reparameterized, self.base.periodic
+        self.reparameterized = self.base.reparameterized
         self.invertible = isinstance(self.base, Invertible) and self.base.invertible
 
     def _inner(self, x: Edge) -> Tensor:
@@ -81,14 +81,6 @@ class Affine(Wrapper, Invertible):
 
     def inner_edges(self) -> list[Edge]:
         return [self.loc, self.scale, *self.base.inner_edges()]
-
-    def between(self, low: Tensor, high: Tensor) -> Family:
-        with torch.set_grad_enabled(
-            torch.is_grad_enabled() and bool((high - low).isfinite().all())
-        ):
-            ends = self._inner(low), self._inner(high)
-        base = self.base.between(torch.minimum(*ends), torch.maximum(*ends))
-        return Affine(base, self.loc, self.scale)
 
     def log_bounds(self, left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
         left, right = self._inside(left), self._inside(right)

@@ -41,6 +41,9 @@ class Family(ABC):
     reparameterized = False  # whether `draw` has the right gradients
     fills_box = True  # whether the support is all of the box that `support` gives
     jumps = False  # whether the density may jump inside its support
+    loose = False  # whether `log_bounds` may be far off on a long cell
+    exactness = "proved"  # of its bounds and its draws
+    cost = 1.0  # the work for one point, in numbers
     periodic = False  # whether `between` can change it
     eps = 2.0**-52  # the relative rounding error of `log_kernel`
 
@@ -273,7 +276,7 @@ def log_sum(terms: Tensor, dim: int) -> Tensor:
 
 
 def log_add(first: Tensor, second: Tensor) -> Tensor:
-    return log_sum(torch.stack(torch.broadcast_tensors(first, second)), 0)
+    return log_sum(torch.stack(torch.broadcast_tensors(first, second), -1), -1)
 
 
 def inner_point(low: Tensor, high: Tensor) -> Tensor:

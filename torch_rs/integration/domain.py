@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_rs.engine.segments import pick
 from torch_rs.families.family import filled
-from torch_rs.targets.target import Target, sum_factors
+from torch_rs.targets.target import Target, gaussian_guess
 
 _RIM_RATIO = 16.0  # between the distances of the points at which a rim's exponent is measured
 
@@ -82,7 +82,7 @@ class Domain:
         low, high = target.edges()
         fine = target.eps < 1e-10
         reach = 2.0**53 if target.discrete else 1e140 if fine else 1e18
-        centre, scale = _gaussian_rule(target, low.clamp(min=-reach), high.clamp(max=reach))
+        centre, scale = gaussian_guess(target, low.clamp(min=-reach), high.clamp(max=reach))
         edge = torch.stack([low, high + 1 if target.discrete else high])
         inward = torch.ones_like(edge[:, :1])
         inward[1] = -1
@@ -145,31 +145,12 @@ class Warp:
         return point, growth.add_(1).mul_(self.unit.abs() * self.stretch)
 
 
-def _gaussian_rule(target: Target, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean and width that the product would have if its factors were normal."""
-    precisions = [term.spread().nan_to_num(1.0).clamp(1e-100, 1e100) ** -2 for term in target.terms]
-    modes = (term.mode() if term.turn is None else term.turn for term in target.terms)
-    precision = sum_factors(precisions)[0].clamp(min=1e-200)
-    mean = (
-        sum_factors(p * m.clamp(-1e100, 1e100) for p, m in zip(precisions, modes, strict=True))[0]
-        / precision
-    )
-    centre, scale = mean.clamp(low, high), precision.rsqrt().minimum(high - low)
-    if not target.discrete:  # in a far tail, the slope at the bound sets the width
-        step = (centre + (centre - mean).sign() * scale).clamp(low, high)
-        drop = target.log_kernel(torch.stack([centre, step])).diff(dim=0)[0].abs()
-        scale = torch.where((centre != mean) & (drop > 0) & drop.isfinite(), scale / drop, scale)
-    return centre, scale.maximum(centre.abs() * 1e-14).clamp(
-        1.0 if target.discrete else 1e-200, 1e130
-    )
-
-
 def _count_poles(target: Target, edge: Tensor) -> Tensor:
     """`(2, size)`: how many factors may be unbounded at the target's own edge."""
     found = torch.zeros_like(edge, dtype=torch.int64)
     for term in target.terms:
         for side, (flag, own) in enumerate(zip(term.singular(), term.support(), strict=True)):
             if flag is not False:
-                at_edge = filled(flag, edge) & (edge[side][None, None] == own)
+                at_edge = filled(flag, edge) & ((edge[side][None, None] == own) | term.loose)
                 found[side] += at_edge.expand(term.num_factors, 1, -1).sum(0)[0]
     return found

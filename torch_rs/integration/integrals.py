@@ -23,8 +23,8 @@ _FLOAT32 = Accuracy(1e-6, 1e-16)
 _FLOAT32_DRAWS = Accuracy(1e-3, 1e-10)  # for the gradients of draws, which are noisy anyway
 _THIN = 1e-4  # a tail with less of the mass is integrated on its own, for its relative accuracy
 MOVED_JUMP = (
-    "no gradient is available for a parameter that moves an edge, when a mixture's components "
-    "have different supports. Detach that parameter, or use components of one support."
+    "no gradient is available for a parameter that moves an edge, when the density jumps inside "
+    "its support, as in a mixture of uniforms or at a threshold. Detach that parameter."
 )
 
 
@@ -90,8 +90,8 @@ class Integrals:
         ]
         level = torch.cat(parts, 1)
         if not live.discrete and (live.moving or x.requires_grad):
+            log_total = torch.cat([q.log_total.detach() for _, q, _ in self._blocks(live)])
             with torch.no_grad():
-                log_total = torch.cat([q.log_total for _, q in self._partitions[live.moving]])
                 density = (self.target.log_kernel(point) - log_total).exp()
             level = first_order(level + density * (x - point - live.shift(point)[0]), "this cdf")
         return _guard_jumps(torch.where(inside, level.clamp(0, 1), outside), live)

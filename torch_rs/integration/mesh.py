@@ -15,12 +15,13 @@ from torch_rs.engine.segments import (
     segment_max,
     segment_sum,
 )
-from torch_rs.errors import OutOfRange
+from torch_rs.errors import OutOfRange, TooLoose
 from torch_rs.integration.domain import Domain
 from torch_rs.targets.target import Target
 
 MAX_CELLS = 1 << 21  # in one partition, over all its elements
 _MAX_ROUNDS = 60
+_LOOSE_CELLS = 1 << 15  # of one element, beyond which a function's bounds will not close in
 
 
 @dataclass
@@ -50,11 +51,17 @@ def require_numbers(target: Target, ok: Tensor) -> None:
     """A family that we know fails so only by overflow."""
     cause = "has a density that is NaN or infinite inside its support"
     remedy = "Return -inf where it is zero, or declare the support."
-    target.require(ok, cause, remedy, OutOfRange if target.explicit else ValueError)
+    if target.loose:
+        remedy = (
+            "Keep a model's parameters valid on all of the prior's support, as by exp for a scale."
+        )
+    target.require(
+        ok, cause, remedy, OutOfRange if target.explicit and not target.loose else ValueError
+    )
 
 
 def require_mass(target: Target, log_mass: Tensor) -> None:
-    kind = OutOfRange if target.explicit and not target.discrete else ValueError
+    kind = OutOfRange if target.explicit and not (target.discrete or target.loose) else ValueError
     target.require(log_mass > -math.inf, "has no mass", "Check the supports and the density.", kind)
 
 
@@ -131,6 +138,11 @@ class Mesher:
         Once there are `enough` cells, a looseness of 4 will do.
         """
         size = self.target.size
+        most_cells = (
+            min(MAX_CELLS, max(2 * enough * (enough < MAX_CELLS), _LOOSE_CELLS * size))
+            if self.target.loose
+            else MAX_CELLS
+        )
         for _ in range(_MAX_ROUNDS):
             owner, log_hat = cells.owner, cells.log_hat()
             top = segment_logsumexp(log_hat, owner, size)
@@ -140,10 +152,14 @@ class Mesher:
             require_mass(self.target, top)
             goal = math.log1p(looseness if len(cells) < enough else max(looseness, 4.0))
             loose = top - bottom > goal
-            if len(cells) >= MAX_CELLS or not loose.any():
+            if len(cells) >= most_cells or not loose.any():
                 break
             # While the bounds are far apart, judge the cells by a mass between the two.
             mass = torch.where(bottom > -math.inf, (top + bottom) / 2, top - 10)
+            if (
+                self.target.loose
+            ):  # its far cells may be off at every scale, so cut them all at once
+                mass = mass.minimum(torch.where(bottom > -math.inf, bottom + 30, 1e3))
             gap = (log_hat - pick(mass, owner)).clamp_(max=14).exp_()
             gap *= -(cells.lower - cells.upper).expm1_().nan_to_num_(0.0) * pick(loose, owner)
             # n parts leave 1/n of a gap, so the best n goes with the gap's square root.
@@ -160,6 +176,12 @@ class Mesher:
             if not (parts > 1).any():
                 break
             cells = self.split(cells, parts)
+        if self.target.loose and (top - bottom > goal + 8).any():
+            raise TooLoose(
+                ValueError,
+                "has a bound that stays far above its density",
+                "Narrow the support of its prior.",
+            )
         return cells
 
     def checked_rims(self, log_body: Tensor, strict: bool = True) -> tuple[Tensor, Tensor]:

@@ -13,9 +13,11 @@ from torch_rs.errors import NoDensity, OutOfRange, require
 from torch_rs.families.discrete import Categorical
 from torch_rs.families.family import Edge, Family, Flag, filled, larger, smaller
 from torch_rs.targets.audit import audit
+from torch_rs.targets.function_terms import FunctionNotes, function_term
 from torch_rs.targets.held_tensors import warn_of_casts
 from torch_rs.targets.known_families import family_of
 from torch_rs.targets.law import Law
+from torch_rs.targets.log_factor import LogFactor
 from torch_rs.targets.parameters import Reader, Relocate, Snapshot, Step
 from torch_rs.targets.target import Target
 from torch_rs.targets.unknown_family import Source, Unknown, probe
@@ -37,6 +39,7 @@ class Window:
 class Findings:
     """What we have learnt about a distribution, and need not find out again."""
 
+    function: FunctionNotes = field(default_factory=FunctionNotes)
     source: Source | None = None  # what calling an unknown family showed
     audited: bool = False
     warned: bool = False
@@ -85,17 +88,20 @@ def assemble(
     device: torch.device | None = None,
 ) -> tuple[Target, Snapshot]:
     """The target, with one term a leaf, and the values that it was built from."""
-    read = Reader(batch_shape, check, device)
+    read, given = Reader(batch_shape, check, device), leaves
+    leaves = [leaf for leaf in given if not isinstance(leaf.distribution, LogFactor)]
     try:
         terms = [_term(leaf, read) for leaf in leaves]
         window = _window(windows, read, terms[0].discrete) if windows else None
+        for leaf in given:
+            _note_data(leaf.distribution, read)
         for place, leaf in enumerate(leaves):
             if leaf.turn is not None and terms[place].periodic:
                 like = torch.empty(0, 0, 0, device=read.device)
                 bounds = (filled(edge, like) for edge in _window([leaf.turn], read, False))
                 terms[place] = terms[place].between(*bounds)
     except Relocate as move:
-        return assemble(leaves, windows, batch_shape, check, move.device)
+        return assemble(given, windows, batch_shape, check, move.device)
     if any(term.discrete != terms[0].discrete for term in terms):
         names = {
             t.discrete: type(f.distribution).__name__ for t, f in zip(terms, leaves, strict=True)
@@ -121,7 +127,30 @@ def assemble(
             target.constraints += () if constraint is None else (constraint,)
     if check and read.size:
         _require_support(target, any(map(_is_learnt, windows)))
-    return target, read.snapshot
+    if len(given) == len(leaves):
+        return target, read.snapshot
+    supply, terms = iter(terms), []
+    for leaf in given:
+        read.steps = leaf.steps
+        is_function = isinstance(leaf.distribution, LogFactor)
+        terms.append(
+            function_term(leaf.distribution, leaf.findings.function, target, read)
+            if is_function
+            else next(supply)
+        )
+    return replace(target, terms=terms), read.snapshot
+
+
+def _note_data(factor: Any, read: Reader) -> None:
+    """A function's data have a say in the device and the dtype of the draws."""
+    if isinstance(factor, LogFactor):
+        read.owner = f"the {factor.name}"
+        for arg in (factor.example.new_zeros(()), *factor.args):
+            if isinstance(arg, Tensor):
+                read.place(arg)
+        for dtype in factor.dtypes:
+            if dtype.is_floating_point:
+                read.note_dtype(dtype)
 
 
 def _is_learnt(window: Window) -> bool:

@@ -46,6 +46,14 @@ def held_tensors(value: Any) -> list[Tensor]:
     return [part for part in _walk(value) if isinstance(part, Tensor)]
 
 
+def nested_samplers(sampler: Any) -> list[Any]:
+    return [
+        part
+        for part in _walk(sampler._recipe)
+        if isinstance(part, Distribution) and hasattr(part, "_recipe")
+    ]
+
+
 def warn_of_casts(distribution: Any) -> None:
     """torch gives Python numbers the dtype of the tensor beside them, even an integer one."""
     for part in _walk(distribution):

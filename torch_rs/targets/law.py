@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
+from torch_rs.bounds.recorder import is_recording
 from torch_rs.errors import NoDensity
 from torch_rs.families.family import Edge, Flag, inner_point
 from torch_rs.targets.supports import box_constraint
@@ -25,6 +26,7 @@ class Law:
     high: Edge
     discrete: bool
     constraint: constraints.Constraint | None = None  # of vectors that do not fill the box
+    example: Callable[[], Tensor] | None = None  # a point that meets that constraint
     cdf: Function | None = None  # for points between the edges
     icdf: Function | None = None
     jumps: tuple[Edge, ...] = ()  # what sets the places inside the box at which it may jump
@@ -67,7 +69,7 @@ def only_where(
     inside: Tensor, function: Function, x: Tensor, substitute: Callable[[], Tensor], event_dim: int
 ) -> Tensor:
     """A log density that is called inside its support alone, and is -inf elsewhere."""
-    if inside.all():
+    if not is_recording() and inside.all():
         return function(x)
     safe = torch.where(inside[(..., *[None] * event_dim)], x, substitute().to(x.dtype))
     return torch.where(inside, function(safe), -math.inf)

@@ -1,7 +1,7 @@
 """Reads users' tensors into the layout of the families, checks them and remembers their values."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from torch_rs.engine.device import WORK, require_float64
+from torch_rs.engine.limits import current_call
 from torch_rs.errors import OutOfRange, require
 from torch_rs.families.family import LARGEST
 
@@ -43,6 +44,13 @@ class Snapshot:
     def __init__(self) -> None:
         self._entries: list[tuple[Tensor, Tensor | float, torch.dtype]] = []
         self.complete = True  # false when something else than these tensors matters too
+        self.hides_parameters = False  # whether others than these may require a gradient
+        self._watches: list[tuple[Callable[[], bool], list[Tensor]]] = []
+        self._seen_in = current_call()
+
+    def watch(self, is_same: Callable[[], bool], tensors: list[Tensor]) -> None:
+        """For a function, which may close over anything. `tensors` are those that it read."""
+        self._watches.append((is_same, tensors))
 
     def add(self, tensor: Tensor, value: float | None = None) -> None:
         self._entries.append(
@@ -50,15 +58,27 @@ class Snapshot:
         )
 
     def is_current(self) -> bool:
-        return self.complete and all(
-            identical(tensor, old)
-            if isinstance(old, Tensor)
-            else (tensor.item(), tensor.dtype) == (old, dtype)
-            for tensor, old, dtype in self._entries
-        )
+        """Nothing changes within one public call, so each looks only once."""
+        call = current_call()
+        if call is None or call is not self._seen_in:
+            same = self.complete and all(
+                identical(tensor, old)
+                if isinstance(old, Tensor)
+                else (tensor.item(), tensor.dtype) == (old, dtype)
+                for tensor, old, dtype in self._entries
+            )
+            if not (same and all(is_same() for is_same, _ in self._watches)):
+                return False
+            self._seen_in = call
+        return True
 
     def needs_grad(self) -> bool:
-        return not self.complete or any(tensor.requires_grad for tensor, *_ in self._entries)
+        if self.hides_parameters or not self.complete:
+            return True
+        read = (tensor for _, tensors in self._watches for tensor in tensors)
+        return any(entry[0].requires_grad for entry in self._entries) or any(
+            t.requires_grad for t in read
+        )
 
 
 class Reader:

@@ -59,6 +59,14 @@ class Target:
         return 1 if self.compact else self.size
 
     @property
+    def loose(self) -> bool:
+        return any(term.loose for term in self.terms)
+
+    @property
+    def searched(self) -> bool:
+        return any(term.exactness == "searched" for term in self.terms)
+
+    @property
     def has_flat_factors(self) -> bool:
         return any(term.flat() is not False for term in self.terms)
 
@@ -74,7 +82,14 @@ class Target:
     def cost(self) -> float:
         """The work and memory for one point, in numbers."""
         gathered = [t[:, 0, 0].numel() for t in self.tensors() if t.dim() > 3 and t.shape[2] > 1]
-        return max(self.event_shape.numel(), self.num_factors / 8, max(gathered, default=0) / 32, 1)
+        functions = sum(term.cost * term.num_factors for term in self.terms if term.loose)
+        return max(
+            self.event_shape.numel(),
+            self.num_factors / 8,
+            max(gathered, default=0) / 32,
+            functions,
+            1,
+        )
 
     def tensors(self) -> Iterator[Tensor]:
         for term in self.terms:
@@ -247,3 +262,23 @@ def sum_factors(parts: Iterator[Tensor] | list[Tensor]) -> Tensor:
         total = part if total is None else total + part
     assert total is not None
     return total
+
+
+def gaussian_guess(target: Target, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and width that the product would have if its factors were normal."""
+    precisions = [term.spread().nan_to_num(1.0).clamp(1e-100, 1e100) ** -2 for term in target.terms]
+    modes = (term.mode() if term.turn is None else term.turn for term in target.terms)
+    precision = sum_factors(precisions)[0].clamp(min=1e-200)
+    mean = (
+        sum_factors(p * m.clamp(-1e100, 1e100) for p, m in zip(precisions, modes, strict=True))[0]
+        / precision
+    )
+    scale = precision.rsqrt().masked_fill(precision < 1e-190, 1.0)  # all factors may be flat
+    centre, scale = mean.clamp(low, high), scale.minimum(high - low)
+    if not target.discrete:  # in a far tail, the slope at the bound sets the width
+        step = (centre + (centre - mean).sign() * scale).clamp(low, high)
+        drop = target.log_kernel(torch.stack([centre, step])).diff(dim=0)[0].abs()
+        scale = torch.where((centre != mean) & (drop > 0) & drop.isfinite(), scale / drop, scale)
+    return centre, scale.maximum(centre.abs() * 1e-14).clamp(
+        1.0 if target.discrete else 1e-200, 1e130
+    )

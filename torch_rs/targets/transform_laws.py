@@ -9,11 +9,19 @@ import torch.distributions as td
 from torch import Tensor
 from torch.distributions import Transform, biject_to, constraints, transform_to
 
+from torch_rs.bounds.recorder import is_recording
 from torch_rs.engine.validation import Unvalidated
 from torch_rs.families.composite import sum_last
 from torch_rs.families.family import Edge, larger, log_add
-from torch_rs.targets.constraint_edges import box_of, hull_of, per_coordinate, satisfies
+from torch_rs.targets.constraint_edges import (
+    box_of,
+    hull_of,
+    per_coordinate,
+    round_inward,
+    satisfies,
+)
 from torch_rs.targets.law import Law, only_where
+from torch_rs.targets.supports import Satisfying
 
 _REMEDY = "Constrained draws from it all the same; or transform the draws of a sampler."
 
@@ -88,9 +96,18 @@ def image_of(law: Law, transform: Transform, like: Tensor, event_dim: int) -> La
     image = replace(law, low=low, high=high, constraint=constraint, cdf=None, icdf=None)
 
     def density(y: Tensor) -> Tensor:
+        if not (law.discrete or outer_dim or is_recording()):  # rounding puts draws on an edge
+            y = y.clamp(
+                *(
+                    torch.as_tensor(
+                        round_inward(e, side, y.dtype, True), dtype=y.dtype, device=y.device
+                    )
+                    for e, side in ((low, 1), (high, -1))
+                )
+            )
         x = _snapped(transform.inv(y), law.constraint)
         overflowed = ~x.isfinite()  # at the very edge of the image
-        x = torch.where(overflowed, law.inner_point(x), x) if overflowed.any() else x
+        x = torch.where(overflowed, law.inner_point(x), x)
         change = transform.log_abs_det_jacobian(x, y)
         inner = law.log_prob(x)
         lost = (inner == -math.inf) | (sum_last(overflowed, event_dim) > 0)
@@ -98,11 +115,12 @@ def image_of(law: Law, transform: Transform, like: Tensor, event_dim: int) -> La
         return total.masked_fill(lost, -math.inf)
 
     def some_point() -> Tensor:
-        return transform(law.inner_point(like))
+        return transform(law.example() if law.example else law.inner_point(like))
 
     def substitute() -> Tensor:
         return some_point().detach()
 
+    image.example = None if constraint is None else substitute
     image.log_prob = lambda y: only_where(
         image.holds(y, outer_dim), density, y, substitute, outer_dim
     )
@@ -125,6 +143,8 @@ def _flaw(law: Law, transform: Transform, name: str) -> str | None:
     bends = type(_forward(transform)) is not td.AffineTransform and not transform.domain.event_dim
     if bends and law.constraint is not None and not isinstance(law.constraint, Image):
         return f"{name} bends the set {law.constraint}, which its Jacobian ignores. {_REMEDY}"
+    if isinstance(law.constraint, Satisfying):
+        return f"{name} moves a support that we cannot work out. {_REMEDY}"
     first, last = hull_of(transform.domain)
     if torch.as_tensor((law.low < first) | (law.high > last)).any():
         return f"{name} is applied to values outside its domain, {transform.domain}. {_REMEDY}"

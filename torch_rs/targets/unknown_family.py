@@ -15,7 +15,7 @@ from torch_rs.engine.device import WORK
 from torch_rs.engine.random import Generator, drawing_from, fixed_generator
 from torch_rs.families.family import Edge, Flag, Shape, filled, within
 from torch_rs.families.invertible import Invertible
-from torch_rs.targets.audit import audit, cdf_agrees
+from torch_rs.targets.audit import audit, audit_support, cdf_agrees
 from torch_rs.targets.batched_function import BatchedFunction, layers
 from torch_rs.targets.constraint_edges import is_strict, round_inward
 from torch_rs.targets.law import Law
@@ -35,6 +35,8 @@ class Source:
     icdf: BatchedFunction | None = None
     audit: Callable[[], object] = bool  # raises unless `sample` may stand for the density
     jumps: tuple[Edge, ...] = ()
+    audit_support: Callable[[], object] = bool  # raises if the draws leave the stated support
+    trusted: bool = True  # whether we know all the classes inside
 
     @cached_property
     def pilot(self) -> Tensor:
@@ -75,7 +77,8 @@ def probe(distribution: Any, law: Law, point: Tensor, draws_only: bool) -> Sourc
             f"{name} has no log_prob that takes any batch of points. "
             "Constrained draws from it without one."
         ) from error
-    source = Source(function, sample, function.point, audit=audited)
+    source = Source(function, sample, function.point, audit=audited, trusted=not law.unproven)
+    source.audit_support = functools.cache(lambda: audit_support(law_of(distribution, point)))
     if law.wholly_flat is True:
         source.sample = lambda count, _: source.filler.expand(count, *source.filler.shape)
     with contextlib.suppress(NotImplementedError):
@@ -104,6 +107,8 @@ class Unknown(Invertible):
         function = self.source.log_density
         self.event_dim = len(function.event_shape)
         self.proven = self.given_mode is not None
+        promised = self.proven or self.given_peak is not None or not self.source.trusted
+        self.exactness = "promised" if promised else "proved"
         self.compact, self.jumps = function.size == 1, bool(self.source.jumps)
         self.invertible = self.source.cdf is not None and not self.discrete
         self.eps = torch.finfo(function.dtype if function.dtype.is_floating_point else WORK).eps

@@ -20,6 +20,7 @@ from torch.distributions import constraints
 from torch.nn.functional import logsigmoid
 
 from torch_rs.engine.random import drawing_privately
+from torch_rs.engine.validation import Unvalidated
 from torch_rs.errors import OutOfRange
 from torch_rs.families.composite import sum_last
 from torch_rs.families.family import Edge, Flag, either, larger, log_add, log_sum, smaller
@@ -105,6 +106,7 @@ def _claimed(d: Any, support: constraints.Constraint | None, frame: Law | None =
         law = Law(torch.zeros_like, *hull_of(support), discrete)
         if support is not None and event_dim and box_of(support) is None:
             law.constraint = support = _judging_events(support, d)
+            law.example = functools.partial(example_of, d)
 
     def log_prob(x: Tensor) -> Tensor:
         inside = law.holds(x, event_dim) if support is None else satisfies(support, x, event_dim)
@@ -143,8 +145,16 @@ def _own_word(
 def _trusted(d: Any, _: Reading) -> Law:
     """For a class whose `support`, `log_prob`, `sample` and `cdf` are known to agree."""
     law = _claimed(d, claimed_support(d))
+    log_prob = law.log_prob
+
+    def cdf(x: Tensor) -> Tensor:
+        with Unvalidated():  # some families are transforms of a uniform, which far points leave
+            return d.cdf(x)
+
     if not (d.event_shape or law.discrete):
-        law.cdf, law.icdf = d.cdf, d.icdf
+        # At the very edge of a support, torch may give NaN.
+        law.log_prob = lambda x: (values := log_prob(x)).masked_fill(values.isnan(), -math.inf)
+        law.cdf, law.icdf = cdf, d.icdf
     return law
 
 

@@ -23,7 +23,16 @@ _FLAT = 1e-4  # a difference of values that no longer matters
 def zoom(
     function: Function, points: Tensor, peaks: int, discrete: bool = False
 ) -> tuple[Tensor, Tensor]:
-    """The maximum of a univariate function, and its place; the maximum is +inf at a pole.
+    """The maximum of a univariate function, and its place; the maximum is +inf at a pole."""
+    best, place = zoom_all(function, points, peaks, discrete)
+    best, index = best.max(0, keepdim=True)
+    return best[0], place.gather(0, index)[0]
+
+
+def zoom_all(
+    function: Function, points: Tensor, peaks: int, discrete: bool
+) -> tuple[Tensor, Tensor]:
+    """Several local maxima, and their places.
 
     It looks ever closer at the highest `peaks` local maxima among `points`, so a narrow mode is
     found even if the points touch only its flank.
@@ -57,9 +66,7 @@ def zoom(
         if (drops < _FLAT).all():
             break
     # After all rounds a jump is level on one side. A pole still falls on both.
-    best = best[0].masked_fill((drops > 0.05).all(0) & (not discrete), math.inf)
-    best, index = best.max(0, keepdim=True)
-    return best[0], place.gather(0, index)[0]
+    return best[0].masked_fill((drops > 0.05).all(0) & (not discrete), math.inf), place
 
 
 def climb(

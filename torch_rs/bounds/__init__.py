@@ -1,0 +1,1 @@
+"""Records a torch function, simplifies it, and bounds it on boxes."""

@@ -1,0 +1,205 @@
+"""The rules of functions of one argument. A new one is one entry."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from torch_rs.bounds.affine import Range
+from torch_rs.bounds.rule import ROUNDING, Ranges, Relaxation, Rule, capped
+
+Function = Callable[[Tensor], Tensor]
+Shape = Callable[[Tensor, Tensor], Tensor]  # on an interval: 1 convex, -1 concave, 0 neither
+
+
+@dataclass(frozen=True, eq=False)
+class Curve(Rule):
+    name: str
+    function: Function
+    derivative: Callable[[Tensor, Tensor], Tensor]  # of the argument and the value
+    curvature: int | Shape
+    bend: float | Callable[[Tensor, Tensor], Tensor] = math.inf  # the most |f''| on an interval
+    domain: tuple[float, float] = (-math.inf, math.inf)
+    extremes: Callable[[Tensor, Tensor], Sequence[Tensor]] = lambda low, high: ()  # inner ones
+    overflows: bool = False
+    jumps: bool = False
+    exponent: float | None = None
+
+    def value(self, *args: Tensor) -> Tensor:
+        values = self.function(args[0])
+        return capped(values) if self.overflows else values
+
+    def _inside(self, ends: Range) -> Range:
+        first, last = max(self.domain[0], -1e308), min(self.domain[1], 1e308)
+        return ends[0].clamp(first, last), ends[1].clamp(first, last)
+
+    def interval(self, *ranges: Range) -> Range:
+        low, high = self._inside(ranges[0])
+        least = most = self.function(low)
+        for point in (high, *(inner.clamp(low, high) for inner in self.extremes(low, high))):
+            values = self.function(point)
+            least, most = least.minimum(values), most.maximum(values)
+        if self.exponent is not None and self.exponent < 0 and self.domain[0] < 0:  # a pole at 0
+            pole = (low <= 0) & (high >= 0)
+            most = most.masked_fill(pole, math.inf)
+            least = least.masked_fill(pole & (low < 0) & bool(self.exponent % 2), -math.inf)
+        return capped(least), capped(most)
+
+    def relax(
+        self, weight: Tensor, value: Tensor, args: Sequence[Tensor], ranges: Ranges
+    ) -> Relaxation:
+        """The tangent where the curvature helps, the chord where it hurts."""
+        (point,), curvature = args, self.curvature
+        slope = self.derivative(point, value)
+        if isinstance(curvature, int) and curvature and _helps(weight, curvature):
+            return [weight * slope], None
+        low, high = self._inside(ranges()[0])
+        bulge = weight * (curvature if isinstance(curvature, int) else curvature(low, high))
+        chord, gap = chord_of(
+            weight, point, value, (low, high), (self.function(low), self.function(high))
+        )
+        hurts = bulge > 0
+        slope, slack = torch.where(hurts, chord, slope), torch.where(hurts, gap, 0.0)
+        if not isinstance(curvature, int) or not curvature:
+            bend = self.bend if isinstance(self.bend, float) else self.bend(low, high)
+            curved = weight.abs() * bend * torch.maximum(high - point, point - low).square() / 2
+            level = self.flat_slack(weight, value, [(low, high)])
+            mixed = (bulge == 0) & (weight != 0)
+            slope = slope.masked_fill(mixed & ~(curved < level), 0.0)
+            slack = torch.where(mixed, curved.fmin(level), slack)
+        return [weight * slope], slack
+
+
+def _helps(weight: Tensor, curvature: int) -> bool:
+    return bool(weight.max() <= 0 if curvature > 0 else weight.min() >= 0)
+
+
+def chord_of(weight: Tensor, point: Tensor, value: Tensor, ends: Range, heights: Range) -> Range:
+    """A slope and a slack, where `weight` times the function is convex: highest at an end."""
+    (low, high), (first, last) = ends, heights
+    width, size = high - low, first.abs() + last.abs()
+    # The rounding at the farther end may be huge. A slight tilt leaves room for it there.
+    tilt = 8 * ROUNDING * weight.sign() * ((high - point) - (point - low)).sign() * size
+    slope = torch.where(width > 0, (last - first + tilt) / width, 0.0)
+    gaps = []
+    for end, height in ((low, first), (high, last)):
+        rise = slope * (end - point)
+        error = ROUNDING * weight.abs() * (height.abs() + rise.abs())
+        gaps.append(weight * (height - value - rise) + error)
+    return slope, torch.maximum(*gaps).clamp_(min=0)
+
+
+def _turning(first: int) -> Shape:
+    """For a curvature of `first` below 0, and the opposite above."""
+    return lambda low, high: first * torch.where(high <= 0, 1, -(low >= 0).long())
+
+
+def _at(place: float) -> Callable[[Tensor, Tensor], Sequence[Tensor]]:
+    return lambda low, high: (torch.full_like(low, place),)
+
+
+def _wave(name: str, function: Function, derivative: Function, crest: float) -> Curve:
+    def extremes(low: Tensor, high: Tensor) -> list[Tensor]:
+        first = ((low - crest) / math.pi).ceil() * math.pi + crest
+        return [first, first + math.pi]
+
+    class Wave(Curve):
+        def interval(self, *ranges: Range) -> Range:
+            (least, most), (low, high) = super().interval(*ranges), ranges[0]
+            blurred = ~(
+                (high - low < 6) & (low.abs() < 1e6)
+            )  # far out, the crests are not resolved
+            return least.masked_fill(blurred, -1.0), most.masked_fill(blurred, 1.0)
+
+    return Wave(name, function, lambda u, _: derivative(u), 0, 1.0, extremes=extremes)
+
+
+def _staircase(name: str, function: Function) -> Curve:
+    return Curve(name, function, lambda u, _: torch.zeros_like(u), 0, jumps=True)
+
+
+def _step(strict: bool) -> Function:
+    return lambda u: (u > 0 if strict else u >= 0).to(u.dtype)
+
+
+def _lgamma(u: Tensor) -> Tensor:
+    """Below 0 it keeps its poles, which say that a count is impossible, and nothing else."""
+    return torch.where((u >= 0) | (u == u.floor()), u.lgamma(), math.nan)
+
+
+def _mills(u: Tensor, _: Tensor) -> Tensor:
+    return math.sqrt(2 / math.pi) / torch.special.erfcx(-u * math.sqrt(0.5))
+
+
+def _bell(u: Tensor) -> Tensor:
+    return (-u * u).exp() * (2 / math.sqrt(math.pi))
+
+
+@cache
+def power(exponent: float, nonnegative: bool) -> Curve:
+    """`nonnegative` says that the argument is, as it must be for a fractional exponent."""
+    curvature: int | Shape = -1 if 0 < exponent < 1 else 1
+    if not nonnegative and exponent % 2:
+        curvature = _turning(-1)
+    elif not nonnegative and exponent < 0:
+        curvature = lambda low, high: ((low > 0) | (high < 0)).long()  # noqa: E731
+    if not nonnegative and exponent < 0 and exponent % 2:
+        curvature = lambda low, high: (low > 0).long() - (high < 0).long()  # noqa: E731
+
+    def bend(low: Tensor, high: Tensor) -> Tensor:
+        largest = torch.maximum(-low, high) ** (exponent - 2) * exponent * (exponent - 1)
+        return largest if exponent > 2 else torch.full_like(low, math.inf)
+
+    return Curve(
+        f"power {exponent}",
+        lambda u: (u + 0.0 if exponent < 0 else u) ** exponent,  # -0 would have the wrong pole
+        lambda u, _: 2 * u if exponent == 2 else exponent * u ** (exponent - 1),
+        curvature,
+        bend,
+        (0.0 if nonnegative else -math.inf, math.inf),
+        _at(0.0) if exponent > 0 else lambda low, high: (),
+        overflows=True,
+        exponent=exponent,
+    )
+
+
+_POSITIVE = (0.0, math.inf)
+SQUARE = power(2.0, False)
+EXP = Curve("exp", torch.exp, lambda u, f: f, 1, overflows=True)
+EXPM1 = Curve("expm1", torch.expm1, lambda u, _: u.exp(), 1, overflows=True)
+LOG = Curve("log", torch.log, lambda u, _: 1 / u, -1, domain=_POSITIVE, overflows=True)
+LOG1P = Curve(
+    "log1p", torch.log1p, lambda u, _: 1 / (1 + u), -1, domain=(-1.0, math.inf), overflows=True
+)
+ABS = Curve("abs", torch.abs, lambda u, _: u.sign(), 1, extremes=_at(0.0))
+SOFTPLUS = Curve("softplus", lambda u: softplus(u, threshold=40), lambda u, _: u.sigmoid(), 1)
+SIGMOID = Curve("sigmoid", torch.sigmoid, lambda u, f: f * (-u).sigmoid(), _turning(1), 0.0963)
+TANH = Curve("tanh", torch.tanh, lambda u, _: u.cosh() ** -2, _turning(1), 0.77)
+ATAN = Curve("atan", torch.atan, lambda u, _: 1 / (1 + u * u), _turning(1), 0.65)
+ERF = Curve("erf", torch.erf, lambda u, _: _bell(u), _turning(1), 0.968)
+ERFC = Curve("erfc", torch.erfc, lambda u, _: -_bell(u), _turning(-1), 0.968)
+LOG_NDTR = Curve("log_ndtr", torch.special.log_ndtr, _mills, -1, overflows=True)
+LGAMMA = Curve(
+    "lgamma",
+    _lgamma,
+    lambda u, _: u.digamma(),
+    1,
+    domain=_POSITIVE,
+    extremes=_at(1.4616321449683623),
+    overflows=True,
+)
+LOG_BESSEL = Curve(
+    "log_i0",
+    lambda u: torch.special.i0e(u).log() + u.abs(),
+    lambda u, _: torch.special.i1e(u) / torch.special.i0e(u),
+    1,
+    extremes=_at(0.0),
+)
+SIN = _wave("sin", torch.sin, torch.cos, math.pi / 2)
+COS = _wave("cos", torch.cos, lambda u: -u.sin(), 0.0)
+POSITIVE, NONNEGATIVE = _staircase("positive", _step(True)), _staircase("nonnegative", _step(False))
+FLOOR = _staircase("floor", torch.floor)

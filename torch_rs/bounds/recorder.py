@@ -1,0 +1,255 @@
+"""Makes a `Recording`, by watching one call below autograd."""
+
+from collections.abc import Callable, Sequence
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from torch_rs.bounds.recording import (
+    Constant,
+    NoProof,
+    Recording,
+    Slot,
+    Step,
+    aten,
+    is_random,
+    leaves,
+    mapped,
+)
+from torch_rs.engine.random import is_switched_off
+from torch_rs.engine.validation import Unvalidated
+
+_SHAPE_ONLY = {aten.zeros_like, aten.ones_like, aten.full_like, aten.empty_like}
+_SHAPE_ONLY |= {aten.new_zeros, aten.new_ones, aten.new_full, aten.new_empty}
+_EXITS = ("numpy", "__array__", "tolist", "tensor")
+_CONTROL_FLOW = "reads a value of the unknown into Python, as control flow does"
+_active: ContextVar[bool] = ContextVar("recording", default=False)
+
+
+def is_recording() -> bool:
+    """Whether a branch on a tensor's value would cost the proof."""
+    return _active.get()
+
+
+def record(
+    function: Callable[..., Any], inputs: Sequence[Tensor], random: bool = False
+) -> Recording:
+    """`function` returns a tensor or a list of them. Unless `random`, it may draw nothing."""
+    if torch._C._are_functorch_transforms_active():
+        raise NotImplementedError("a likelihood cannot be used under torch.func. Use backward.")
+    token = _active.set(True)
+    try:
+        with torch.inference_mode(False), torch.enable_grad():
+            inputs = [
+                tensor.detach().clone(memory_format=torch.contiguous_format) for tensor in inputs
+            ]
+            recorder = _Recorder(inputs, random)
+            with _Exits(recorder), recorder:
+                results = function(*inputs)
+            outputs = mapped(recorder.name, list(leaves(results)))
+    finally:
+        _active.reset(token)
+    recording = Recording(recorder.inputs, recorder.steps, []).only(outputs)
+    if not random and any(
+        not recorder.detached.isdisjoint(step.results) for step in recording.steps
+    ):
+        recorder.object("hides a parameter from autograd, by detach, no_grad or a Function")
+    if recorder.flaw is not None:
+        raise NoProof(recorder.flaw)
+    return recording
+
+
+def _storage(tensor: Tensor) -> int:
+    return tensor.untyped_storage()._cdata if tensor.layout == torch.strided else id(tensor)
+
+
+def _size(tensor: Tensor) -> int:
+    return tensor.untyped_storage().nbytes() // tensor.element_size()
+
+
+@dataclass
+class _Memory:
+    """A storage that depends on the inputs. Writing through one view changes all the others."""
+
+    whole: tuple[Any, Slot | Constant]  # a layout that covers it, and the value in that layout
+    views: dict[int, Slot] = field(default_factory=dict)  # by the id of the tensor
+
+
+class _Exits(Unvalidated):
+    """The ways out of torch that pass no operation."""
+
+    def __init__(self, recorder: "_Recorder") -> None:
+        super().__init__()
+        self.recorder = recorder
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = getattr(func, "__name__", "")
+        if name in _EXITS and any(map(self.recorder.follows, leaves(args))):
+            self.recorder.object(f"takes the unknown out of torch, to NumPy or Python, by {name}")
+        return super().__torch_function__(func, types, args, kwargs)
+
+
+class _Recorder(TorchDispatchMode):
+    def __init__(self, inputs: list[Tensor], random: bool) -> None:
+        super().__init__()
+        self.random, self.count = random, 0
+        self.flaw: str | None = None
+        self.steps: list[Step] = []
+        self.detached: set[Slot] = set()
+        self._memories: dict[int, _Memory] = {}
+        self._constants: dict[int, list[Constant]] = {}
+        self._alive: list[Tensor] = []  # so that no id or address comes again
+        self.inputs = [self._slot(t.shape, on_unknown=not place) for place, t in enumerate(inputs)]
+        for tensor, slot in zip(inputs, self.inputs, strict=True):
+            self._bind(tensor, slot)
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # spares the second that importing the compiler takes
+
+    def object(self, flaw: str) -> None:
+        self.flaw = self.flaw or flaw
+
+    def follows(self, value: Any) -> bool:
+        return isinstance(value, Tensor) and _storage(value) in self._memories
+
+    def name(self, value: Any) -> Any:
+        """What stands for a value in a step."""
+        if not isinstance(value, Tensor):
+            return value
+        memory = self._memories.get(_storage(value))
+        if memory is None:
+            constant = Constant(value)
+            self._constants.setdefault(_storage(value), []).append(constant)
+            return constant
+        if id(value) not in memory.views:
+            places = Constant(_places(value, _layout(value)))
+            self._bind(
+                value,
+                self._emit(aten.index.Tensor, [self._flat(memory, value), [places]], value.shape),
+            )
+        return memory.views[id(value)]
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        draws = is_random(func) and not is_switched_off(func, args, kwargs)
+        if draws and not self.random:
+            self.object(f"draws random numbers, by {func.overloadpacket.__name__}")
+        followed = draws or any(map(self.follows, leaves([args, kwargs])))
+        if func._schema.is_mutable:
+            self._preserve(kwargs.get("out", args[0]))
+        if not followed or func.overloadpacket in _SHAPE_ONLY:
+            return func(*args, **kwargs)
+        if func._schema.is_mutable:
+            return self._mutate(func, args, kwargs)
+        named, result = mapped(self.name, [args, kwargs]), func(*args, **kwargs)
+        parts = [] if result is None else list(leaves(result))
+        if _reads_values(func, args, self.follows) or not all(isinstance(p, Tensor) for p in parts):
+            self.object(_CONTROL_FLOW)
+            return result
+        slots = self._step(func, named[0], named[1], [part.shape for part in parts])
+        hidden = func is aten.detach.default or not torch.is_grad_enabled()
+        if hidden and any(getattr(part, "requires_grad", False) for part in leaves(args)):
+            self.detached.update(slots)
+        for part, slot in zip(parts, slots, strict=True):
+            self._bind(part, slot)
+        return result
+
+    def _preserve(self, target: Any) -> None:
+        """Keep the earlier value of constants that are about to be overwritten."""
+        for tensor in leaves(target):
+            for constant in self._constants.pop(_storage(tensor), ()):
+                if constant.tensor.requires_grad:
+                    self.object("overwrites a tensor that requires a gradient")
+                constant.tensor = constant.tensor.clone()
+
+    def _mutate(self, func: Any, args: Any, kwargs: Any) -> Any:
+        """Record the operation's functional twin, and its effect on the other views."""
+        name, target = func.overloadpacket.__name__, args[0]
+        twin = (
+            getattr(getattr(aten, name[:-1], None), func._overloadname, None)
+            if name[-1] == "_"
+            else None
+        )
+        twin, operands = func if is_random(func) else twin, args
+        if name == "index_put_" and any(map(self._is_followed_mask, args[1])):
+            (mask, *others), value = args[1:3]
+            if others or value.dim() or mask.shape != target.shape or any(args[3:]):
+                self.object(_CONTROL_FLOW)
+            twin, operands = aten.where.self, (mask, value, target)
+        if twin is None or not isinstance(target, Tensor):
+            self.object(f"writes into a tensor, by {name}")
+            return func(*args, **kwargs)
+        named, memory = mapped(self.name, [operands, kwargs]), self._memories.get(_storage(target))
+        self._preserve(target)
+        if memory is None:
+            layout = ((_size(target),), (1,), 0)
+            memory = _Memory((layout, Constant(target.as_strided(*layout).clone())))
+        result = func(*args, **kwargs)
+        (slot,) = self._step(twin, named[0], named[1], [target.shape])
+        if torch.Tag.inplace_view not in func.tags:
+            if target.numel() == _size(target):
+                memory.whole = _layout(target), slot
+            else:
+                parts = [
+                    self._flat(memory, target),
+                    [Constant(_places(target, _layout(target)))],
+                    slot,
+                ]
+                memory.whole = (
+                    ((_size(target),), (1,), 0),
+                    self._emit(aten.index_put.default, parts, (_size(target),)),
+                )
+            memory.views.clear()
+        self._memories[_storage(target)] = memory
+        self._bind(target, slot)
+        return result
+
+    def _is_followed_mask(self, index: Any) -> bool:
+        return self.follows(index) and index.dtype == torch.bool
+
+    def _flat(self, memory: _Memory, like: Tensor) -> Slot | Constant:
+        (layout, value), size = memory.whole, _size(like)
+        if layout == ((size,), (1,), 0):
+            return value
+        parts = [Constant(like.new_zeros(size)), [Constant(_places(like, layout))], value]
+        return self._emit(aten.index_put.default, parts, (size,))
+
+    def _slot(self, shape: Any, on_unknown: bool) -> Slot:
+        self.count += 1
+        return Slot(self.count, torch.Size(shape), on_unknown)
+
+    def _step(self, op: Any, args: Any, kwargs: Any, shapes: list[Any]) -> list[Slot]:
+        parts = leaves([args, kwargs])
+        on_unknown = is_random(op) or any(isinstance(p, Slot) and p.on_unknown for p in parts)
+        self.steps.append(Step(op, args, kwargs, [self._slot(s, on_unknown) for s in shapes]))
+        return self.steps[-1].results
+
+    def _emit(self, op: Any, args: Any, shape: Any) -> Slot:
+        return self._step(op, args, {}, [shape])[0]
+
+    def _bind(self, tensor: Tensor, slot: Slot) -> None:
+        self._alive.append(tensor)
+        memory = self._memories.setdefault(_storage(tensor), _Memory((_layout(tensor), slot)))
+        memory.views[id(tensor)] = slot
+
+
+def _layout(tensor: Tensor) -> tuple[Any, ...]:
+    return tuple(tensor.shape), tensor.stride(), tensor.storage_offset()
+
+
+def _places(like: Tensor, layout: tuple[Any, ...]) -> Tensor:
+    return torch.arange(_size(like), device=like.device).as_strided(*layout)
+
+
+def _reads_values(func: Any, args: Any, follows: Callable[[Any], bool]) -> bool:
+    """Whether the shape of the result depends on values that we follow."""
+    if func.overloadpacket is aten.index:
+        return any(follows(index) and index.dtype == torch.bool for index in args[1])
+    if func.overloadpacket is aten.masked_select:
+        return follows(args[1])
+    return torch.Tag.dynamic_output_shape in func.tags

@@ -1,0 +1,135 @@
+"""Exact, independent draws from the posterior of a small Pyro model."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, Unpack
+
+import torch
+from torch import Tensor
+
+from torch_rs.base.arguments import describe
+from torch_rs.base.core import Options
+from torch_rs.base.model_sampler import ModelSampler
+from torch_rs.base.storage import FORMAT, require_known_format
+from torch_rs.engine.random import Generator
+from torch_rs.errors import BudgetError
+from torch_rs.estimators.named_run import Named, NamedRun
+from torch_rs.targets.held_tensors import held_tensors
+from torch_rs.targets.model import Model
+
+_METHODS = ("auto", "proved", "searched")
+
+
+class Posterior:
+    """The posterior of a Pyro model with continuous latents.
+
+    It follows later changes of the data and of `pyro.param`s, at the cost of a new setup.
+
+    Args:
+        model: A Pyro model. It needs no batch dimensions.
+        args: The model's arguments.
+        kwargs: Its keyword arguments.
+        method: `"auto"` proves a bound if it can, and else searches for one and warns.
+            `"proved"` raises instead, and `"searched"` tries no proof.
+        **options: The limits and the progress bar, as for a `Sampler`.
+
+    Examples:
+        >>> def model(y):
+        ...     rate = pyro.sample("rate", pyro.distributions.Gamma(2.0, 1.0))
+        ...     pyro.sample("y", pyro.distributions.Poisson(rate), obs=y)
+        >>> posterior = rs.Posterior(model, (torch.tensor([3.0, 5.0, 2.0]),))
+        >>> posterior.sample((100_000,))["rate"].mean().round(decimals=1), posterior.exactness
+        (tensor(3.), 'proved')
+    """
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        args: Sequence[Any] = (),
+        kwargs: Mapping[str, Any] | None = None,
+        *,
+        method: str = "auto",
+        **options: Unpack[Options],
+    ) -> None:
+        if not callable(model) or isinstance(model, torch.distributions.Distribution):
+            raise TypeError(f"model must be a function with pyro.sample, not {describe(model)}.")
+        if not isinstance(args, tuple | list):
+            raise TypeError(f"args must be a tuple, as in (data,), not {type(args).__name__}.")
+        if method not in _METHODS:
+            raise ValueError(f"method must be one of {_METHODS}, not {method!r}.")
+        self._call = partial(model, *args, **(kwargs or {}))
+        self._keywords: dict[str, Any] = {"method": method, **options}
+        self._stored = model, tuple(args), dict(kwargs or {})
+        self._kept = self._new_sampler()
+
+    def _new_sampler(self) -> ModelSampler:
+        device = next(iter(held_tensors(self._stored)), torch.empty(0)).device
+        with torch.inference_mode(False):
+            return ModelSampler(Model(self._call, torch.zeros((), device=device)), **self._keywords)
+
+    def _current(self) -> ModelSampler:
+        if not self._kept.model.is_current():
+            self._kept = self._new_sampler()
+        return self._kept
+
+    @contextmanager
+    def _sampling(self) -> Iterator[tuple[ModelSampler, Callable[[Tensor], Named]]]:
+        """The sampler and the map from its draws, which also serves for those in an error."""
+        sampler = self._current()
+        name = partial(sampler.model.values, dtype=sampler.model.like.dtype)
+        try:
+            yield sampler, name
+        except BudgetError as error:
+            if error.samples is not None and error.done is not None:
+                with torch.no_grad():
+                    finished = name(error.samples[error.done])
+                named: Any = {
+                    site: values.new_full(error.done.shape + values.shape[1:], torch.nan)
+                    for site, values in finished.items()
+                }
+                for site, values in finished.items():
+                    named[site][error.done] = values
+                error.samples = named
+            raise
+
+    @torch.no_grad()
+    def sample(
+        self, sample_shape: Sequence[int] | int = (), *, generator: Generator = None
+    ) -> dict[str, Tensor]:
+        """Exact, independent draws of each latent site, `(*sample_shape, *site_shape)`.
+
+        Raises:
+            BudgetError: At a limit. Its `samples` are such a dict.
+        """
+        with self._sampling() as (sampler, name):
+            return name(sampler.sample(sample_shape, generator=generator))
+
+    def run(self, num_samples: int, *, generator: Generator = None) -> NamedRun:
+        """A `Run` whose `samples` and `proposals`, and the argument of `h`, are dicts by site."""
+        with self._sampling() as (sampler, name):
+            run = sampler.run(num_samples, generator=generator)
+            return NamedRun.of(run, name, sampler.model.like.dtype)
+
+    @property
+    def log_evidence(self) -> Tensor:
+        """The log marginal likelihood, to within 0.01, with an unbiased Monte Carlo gradient."""
+        sampler = self._current()
+        return sampler.log_evidence().to(sampler.model.like.dtype)
+
+    @property
+    def exactness(self) -> str:
+        """`"proved"` or `"searched"`."""
+        return self._current().exactness
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"format": FORMAT, "args": self._stored, "keywords": self._keywords}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        require_known_format(state)
+        vars(self).update(vars(type(self)(*state["args"], **state["keywords"])))
+
+    def __repr__(self) -> str:
+        latents = self._kept.model.latents.values()
+        sites = ", ".join(f"{site.name}{list(site.shape) or ''}" for site in latents)
+        return f"Posterior({sites})"

@@ -1,0 +1,65 @@
+"""Chooses among the three methods for a Pyro model, and keeps the one that it has set up."""
+
+import math
+from functools import cached_property
+
+from torch_rs.bounds.recording import NoProof
+from torch_rs.engine.random import fixed_generator
+from torch_rs.envelopes.fitted import MAX_DIMENSION, Fitted
+from torch_rs.envelopes.planes import Planes, PlanesStage
+from torch_rs.envelopes.prior import PriorStage, prior_draws
+from torch_rs.targets.function_terms import TOO_LOOSE, warn_of_search
+from torch_rs.targets.model import Model
+
+_GOOD, _USEFUL = 5e-3, 1e-4  # acceptance rates of the prior: before planes, and before a search
+_SCATTERED = 64
+
+
+class ModelPlan:
+    def __init__(self, model: Model, method: str) -> None:
+        self.model, self.method = model, method
+
+    def stage(self, count: int) -> PriorStage | PlanesStage | Fitted:
+        chosen = self.chosen
+        return chosen.stage(count) if isinstance(chosen, Planes) else chosen
+
+    @cached_property
+    def chosen(self) -> PriorStage | Planes | Fitted:
+        if self.method != "searched" and (proved := self._proved()) is not None:
+            return proved
+        model, free = self.model, self.model.free
+        if len(free.bent) > MAX_DIMENSION:
+            raise ValueError(
+                f"the model is too large for rejection sampling: it has {len(free.bent):,} latent "
+                f"dimensions, and the limit is {MAX_DIMENSION} unless the data say little. Use "
+                "NUTS, or a Gibbs sampler with Product for the conditionals."
+            )
+        reason = free.proof if isinstance(free.proof, NoProof) else TOO_LOOSE
+        if self.method == "proved":
+            raise ValueError(
+                f"the model has no proved bound, because it {reason}. "
+                'Pass method="auto" to have one searched for.'
+            )
+        if model.forward is not None:
+            device = model.like.device
+            scattered = prior_draws(model.forward, _SCATTERED, device, fixed_generator(device))[0]
+            free.scattered = scattered[:, None]
+        fitted = Fitted(free)
+        if self.method == "auto":
+            warn_of_search("the model", reason)
+        return fitted
+
+    def _proved(self) -> PriorStage | Planes | None:
+        model, free = self.model, self.model.free
+        if isinstance(free.proof, NoProof):
+            return None
+        peak = model.likelihood_peak() if model.structure.drawable else math.inf
+        prior = None
+        if math.isfinite(peak) and model.forward is not None:
+            prior = PriorStage(model.forward, peak, model.like.device)
+            if prior.rate >= _GOOD:
+                return prior
+        planes = Planes(free, free.proof)
+        if planes.is_useful() and (prior is None or planes.stage(4096).rate > prior.rate):
+            return planes
+        return prior if prior is not None and prior.rate >= _USEFUL else None

@@ -1,0 +1,120 @@
+"""Modes and the curvature at them, by Newton's method on differences.
+
+The differences are taken along the axes that the last curvature gave, at a tenth of a standard
+deviation. So they suit any scaling of the coordinates, kinks, and functions without a gradient.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_rs.errors import require
+from torch_rs.targets.coordinates_map import LOG_LIMIT
+from torch_rs.targets.unconstrained import Function, Unconstrained
+
+REAL_LIMIT = 1e12  # standard deviations from the mode, beyond which no proof reaches
+NOT_INTEGRABLE = (
+    "is not integrable",
+    "Its density does not fall off in some direction. Use a proper prior.",
+)
+_STEP = 0.1
+_MAX_ITERATIONS = 120
+_FEW = 512  # problems, for which a long line search costs no more than a short one
+
+
+class Modes(NamedTuple):
+    point: Tensor  # (m, dimension)
+    axes: Tensor  # (m, dimension, dimension): the covariance is axes @ axes.mT
+    height: Tensor
+
+    def log_mass(self) -> Tensor:
+        """Laplace's approximation."""
+        dimension = self.point.shape[1]
+        volume = self.axes[:, 0, 0].abs().log() if dimension == 1 else self.axes.slogdet()[1]
+        return self.height + volume + dimension / 2 * math.log(2 * math.pi)
+
+
+def _defined(values: Tensor) -> Tensor:
+    return values.nan_to_num(-math.inf, -math.inf, -math.inf)
+
+
+def find_modes(
+    log_density: Function,
+    start: Tensor,
+    elements: Tensor,
+    bent: Tensor,
+    iterations: int = _MAX_ITERATIONS,
+    moving: bool = True,
+) -> Modes:
+    """Roughly the local maximum that each start leads to, or if not `moving` its own curvature."""
+    dimension, few = start.shape[1], len(start) <= _FEW
+    eye = torch.eye(dimension, dtype=start.dtype, device=start.device)
+    first, second = torch.triu_indices(dimension, dimension, 1, device=start.device)
+    stencil = _STEP * torch.cat([eye, eye[first] + eye[second]])
+    stencil, limit = torch.cat([stencil, -stencil]), torch.where(bent, LOG_LIMIT, math.inf)
+    point, axes = start.clone(), eye.repeat(len(start), 1, 1)
+    height = _defined(log_density(point[None], elements)[0])
+    active = height.isfinite().nonzero()[:, 0]
+    for iteration in range(iterations):
+        if not len(active):
+            break
+        here, basis, level, owners = point[active], axes[active], height[active], elements[active]
+        values = (
+            _defined(log_density(here + torch.einsum("mij,sj->smi", basis, stencil), owners))
+            - level
+        )
+        # At a cliff, the slope on the open side sets the width.
+        facing = values.roll(len(values) // 2, 0)
+        cliff = (values == -math.inf) & (facing.abs() < 10)
+        values = torch.where(cliff, -facing - facing.square(), values)
+        blocked = ~(values.abs() < 1e30).all(0)  # on both sides, or by an overflow
+        ahead, behind = values.masked_fill(blocked, 0.0).T.chunk(2, 1)
+        gradient, bends = (
+            (ahead - behind)[:, :dimension] / (2 * _STEP),
+            -(ahead + behind) / _STEP**2,
+        )
+        hessian = bends[:, :dimension].diag_embed()
+        hessian[:, first, second] = hessian[:, second, first] = (
+            bends[:, dimension:] - bends[:, first] - bends[:, second]
+        ) / 2
+        size, turn = (hessian[:, 0], eye) if dimension == 1 else torch.linalg.eigh(hessian)
+        change = (
+            turn * size.abs().clamp(1e-2, 1e12).masked_fill(blocked[:, None], 1e2).rsqrt()[:, None]
+        )
+        pull = (change * gradient[..., None]).sum(1)
+        basis = basis @ change
+        shares = start.new_tensor(
+            [1.0, 0.25] if not few and iteration < 3 else [64, 8, 3, 1, 0.5, 0.1, 1e-2, 1e-4]
+        )
+        trials = (here + shares[:, None, None] * (basis * pull[:, None]).sum(2)).clamp(
+            -limit, limit
+        )
+        best, choice = _defined(log_density(trials, owners)).max(0)
+        better = (best > level) & moving
+        point[active] = torch.where(
+            better[:, None], trials[choice, torch.arange(len(active), device=choice.device)], here
+        )
+        axes[active], height[active] = basis, torch.where(better, best, level)
+        steady = ((size.abs() > 0.25) & (size.abs() < 4)).all(1) & ~blocked
+        near = (best - level < (0.01 if few else 0.25)) & (few or iteration > 0)
+        hopeless = (basis.abs().amax((1, 2)) > 1e40) | (basis.abs().amax((1, 2)) < 1e-100)
+        active = active[~((steady & near) | hopeless)]
+    return Modes(point, axes, height)
+
+
+def require_falling(target: Unconstrained, modes: Modes) -> None:
+    """Raise where the density stays level along an axis of the mode, or has mass at the limits."""
+    elements = torch.arange(len(modes.point), device=modes.point.device)
+    remedy = "Check the data against the model, and the supports of the priors."
+    require(modes.height > -math.inf, "has no point at which we find its density positive", remedy)
+    directions = torch.cat([modes.axes, -modes.axes], 2).permute(2, 0, 1)
+    room = (LOG_LIMIT - modes.point * directions.sign()) / directions.abs()
+    reach = room.masked_fill(~target.bent, math.inf).amin(2).clamp(max=REAL_LIMIT)
+    for radius, allowed in ((reach.clamp(max=1e4), -1.0), (reach, -12 - reach.clamp(min=1).log())):
+        drop = (
+            target.log_density(modes.point + radius[..., None] * directions, elements)
+            - modes.height
+        )
+        require(~(drop > allowed).any(0), *NOT_INTEGRABLE)

@@ -1,0 +1,204 @@
+"""The log density of observations, in a form whose tails can be bounded.
+
+torch clamps probabilities, which levels off a likelihood's tails, and writes some densities with
+kinks that hide their concavity. These formulas are the same densities without either.
+"""
+
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any
+
+import pyro.distributions as pd
+import torch
+import torch.distributions as td
+from pyro.distributions.torch_distribution import ExpandedDistribution
+from torch import Tensor
+from torch.distributions import constraints
+from torch.nn.functional import binary_cross_entropy_with_logits, logsigmoid
+
+from torch_rs.families.composite import sum_last
+from torch_rs.targets.constraint_edges import claimed_support, hull_of, per_coordinate, satisfies
+from torch_rs.targets.known_families import given
+from torch_rs.targets.subclasses import Ancestors
+
+
+def observe(d: Any, value: Tensor, mask: Tensor | bool | None = None) -> tuple[Tensor, Tensor]:
+    """The log density of each value, and whether it is in the support. It is 0 off the `mask`."""
+    lineage, event_dim = _ancestors(d), len(d.event_shape)
+    kind = lineage.ancestor if lineage.same_density else None
+    if mask is False:
+        zeros = torch.zeros(
+            torch.broadcast_shapes(d.batch_shape, value.shape[: value.dim() - event_dim]),
+            device=value.device,
+        )
+        return zeros, zeros == 0
+    mask = None if mask is True else mask
+    if kind is ExpandedDistribution:
+        values, inside = observe(d.base_dist, value, mask)
+        return values.expand(torch.broadcast_shapes(values.shape, d.batch_shape)), inside
+    if kind is pd.MaskedDistribution:
+        return observe(
+            d.base_dist, value, d._mask if mask is None or d._mask is False else mask & d._mask
+        )
+    if kind is td.Independent:
+        dims = d.reinterpreted_batch_ndims
+        values, inside = observe(
+            d.base_dist, value, None if mask is None else mask[(..., *[None] * dims)]
+        )
+        return sum_last(values, dims), sum_last(~inside.expand(values.shape), dims) == 0
+    if kind is td.MixtureSameFamily:
+        each = None if mask is None else mask[..., None]
+        values, inside = observe(d.component_distribution, value.unsqueeze(-1 - event_dim), each)
+        total = (
+            torch.where(inside, values, -math.inf) + _log_weights(d.mixture_distribution)
+        ).logsumexp(-1)
+        return total, inside.any(-1)
+    support = claimed_support(d)
+    if mask is not None:
+        value = torch.where(mask[(..., *[None] * event_dim)], value, _filler(support, value))
+    values = _DENSITIES[kind](d, value) if kind in _DENSITIES else d.log_prob(value)
+    inside = satisfies(support or constraints.real, value, event_dim)
+    if isinstance(d, td.TransformedDistribution) and claims_too_much(d):
+        inside = inside & _inside_the_base(d, value)
+    return (values, inside) if mask is None else (values * mask, inside | ~mask)
+
+
+def claims_too_much(d: Any) -> bool:
+    """Whether its `support` may hold more than the truth, so that `observe` checks further."""
+    while isinstance(d, ExpandedDistribution | pd.MaskedDistribution | td.Independent):
+        d = d.base_dist
+    if isinstance(d, td.TransformedDistribution):
+        own = (
+            inspect.getattr_static(d, "support") is not vars(td.TransformedDistribution)["support"]
+        )
+        base = per_coordinate(claimed_support(d.base_dist) or constraints.real)
+        return not own and (base is not constraints.real or claims_too_much(d.base_dist))
+    return isinstance(d, td.MixtureSameFamily)
+
+
+def _inside_the_base(d: Any, value: Tensor) -> Tensor:
+    for transform in reversed(d.transforms):
+        value = transform.inv(value)
+    inside = observe(d.base_dist, value)[1]
+    return sum_last(~inside, len(d.base_dist.batch_shape) - len(d.batch_shape)) == 0
+
+
+def _filler(support: Any, value: Tensor) -> Tensor:
+    """Stands for a masked value, which may be NaN."""
+    low, high = hull_of(support)
+    if getattr(support, "is_discrete", False):
+        return torch.zeros_like(value) + (0 if isinstance(low, float) and math.isinf(low) else low)
+    finite = [end for end in (low, high) if isinstance(end, Tensor) or math.isfinite(end)]
+    inner = (
+        sum(finite) / 2
+        if len(finite) == 2
+        else finite[0] + (1 if finite[0] is low else -1)
+        if finite
+        else 0
+    )
+    return (
+        torch.where(value == value, value, 0.0)
+        if support is not None and support.event_dim
+        else torch.zeros_like(value) + inner
+    )
+
+
+def _log_odds(d: Any) -> tuple[Tensor, Tensor]:
+    if given(d, "probs", "logits") == "logits":
+        return logsigmoid(d.logits), logsigmoid(-d.logits)
+    return d.probs.log(), (-d.probs).log1p()
+
+
+def _trials(d: Any, successes: Tensor | float, failures: Tensor | float) -> Tensor:
+    if given(d, "probs", "logits") == "probs":
+        return torch.xlogy(successes, d.probs) + torch.special.xlog1py(failures, -d.probs)
+    log_success, log_failure = _log_odds(d)
+    return successes * log_success + failures * log_failure
+
+
+def _log_weights(d: Any) -> Tensor:
+    return d.logits if given(d, "probs", "logits") == "logits" else d.probs.log()
+
+
+def _bernoulli(d: Any, y: Tensor) -> Tensor:
+    if given(d, "probs", "logits") == "probs":
+        return _trials(d, y, 1 - y)
+    logits, y = torch.broadcast_tensors(d.logits, y.to(d.logits.dtype))
+    return -binary_cross_entropy_with_logits(logits, y, reduction="none")
+
+
+def _binomial(d: Any, y: Tensor) -> Tensor:
+    n = d.total_count.to(y.dtype) if y.is_floating_point() else d.total_count
+    return _trials(d, y, n - y) + (n + 1).lgamma() - (y + 1).lgamma() - (n - y + 1).lgamma()
+
+
+def _negative_binomial(d: Any, y: Tensor) -> Tensor:
+    n = d.total_count
+    return _trials(d, y, n) + (n + y).lgamma() - (y + 1).lgamma() - n.lgamma()
+
+
+def _categorical(d: Any, y: Tensor) -> Tensor:
+    weights = _log_weights(d)
+    index = y.nan_to_num().clamp(0, weights.shape[-1] - 1).long()[..., None]
+    index, weights = torch.broadcast_tensors(index, weights)
+    return weights.gather(-1, index[..., :1])[..., 0]
+
+
+def _multinomial(d: Any, y: Tensor) -> Tensor:
+    terms = torch.where(y == 0, 0.0, y * _log_weights(d._categorical))
+    return (terms - (y + 1).lgamma()).sum(-1) + (y.sum(-1) + 1).lgamma()
+
+
+def _continuous_bernoulli(d: Any, y: Tensor) -> Tensor:
+    log_success, log_failure = _log_odds(d)
+    logits = d.logits if given(d, "probs", "logits") == "logits" else log_success - log_failure
+    size = logits.abs().clamp(min=0.1)
+    series = logits / 2 + logits**2 / 24 - logits**4 / 2880 + logits**6 / 181440
+    general = logits.relu() + (-torch.expm1(-size)).log() - size.log()
+    return logits * y - torch.where(logits.abs() < 0.1, series, general)
+
+
+def _weibull(d: Any, y: Tensor) -> Tensor:
+    log_hazard = d.concentration * (y.log() - d.scale.log())
+    return d.concentration.log() - y.log() + log_hazard - log_hazard.exp()
+
+
+def _kumaraswamy(d: Any, y: Tensor) -> Tensor:
+    a, b = d.concentration1, d.concentration0
+    return a.log() + b.log() + (a - 1) * y.log() + (b - 1) * (-torch.expm1(a * y.log())).log()
+
+
+def _von_mises(d: Any, y: Tensor) -> Tensor:
+    kappa = d.concentration
+    return kappa * ((y - d.loc).cos() - 1) - torch.special.i0e(kappa).log() - math.log(2 * math.pi)
+
+
+def _generalized_pareto(d: Any, y: Tensor) -> Tensor:
+    z, shape = (y - d.loc) / d.scale, d.concentration
+    u, small = shape * z, (shape * z).abs() < 1e-3
+    series = z * (1 - u / 2 + u**2 / 3 - u**3 / 4)
+    general = u.log1p() / torch.where(small, 1.0, shape)
+    return -d.scale.log() - u.log1p() - torch.where(small, series, general)
+
+
+_DENSITIES: dict[Any, Callable[[Any, Tensor], Tensor]] = {
+    td.Bernoulli: _bernoulli,
+    td.Binomial: _binomial,
+    td.Categorical: _categorical,
+    td.ContinuousBernoulli: _continuous_bernoulli,
+    td.GeneralizedPareto: _generalized_pareto,
+    td.Geometric: lambda d, y: _trials(d, 1.0, y),
+    td.Kumaraswamy: _kumaraswamy,
+    td.Multinomial: _multinomial,
+    td.NegativeBinomial: _negative_binomial,
+    td.Pareto: lambda d, y: d.alpha.log() + d.alpha * (d.scale.log() - y.log()) - y.log(),
+    td.Uniform: lambda d, y: 0 * y - (d.high - d.low).log(),
+    td.VonMises: _von_mises,
+    td.Weibull: _weibull,
+    pd.Logistic: lambda d, y: (
+        logsigmoid(z := (y - d.loc) / d.scale) + logsigmoid(-z) - d.scale.log()
+    ),
+}
+_WRAPPERS = (ExpandedDistribution, pd.MaskedDistribution, td.Independent, td.MixtureSameFamily)
+_ancestors = Ancestors({*_DENSITIES, *_WRAPPERS})

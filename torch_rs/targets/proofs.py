@@ -1,0 +1,78 @@
+"""Programs for the terms of a target, so that it can be bounded as a whole."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torch_rs.bounds.recording import NoProof
+from torch_rs.engine.device import WORK
+from torch_rs.families.family import Family
+from torch_rs.targets.function_families import Recorded, Searched
+from torch_rs.targets.function_terms import frame_of, hull, two_points
+from torch_rs.targets.log_factor import LogFactor
+from torch_rs.targets.target import Target
+from torch_rs.targets.unknown_family import Unknown
+
+
+@torch.no_grad()
+def recorded(term: Family, target: Target) -> Recorded:
+    """The same kernel as a program. Raises `NoProof` where there is none."""
+    if isinstance(term, Recorded):
+        return term
+    if isinstance(term, Searched):
+        raise NoProof("has a factor without a proof")
+    low, high = frame_of(target)
+    points = two_points(low, high, target.discrete)
+    if isinstance(term, Unknown):
+        term.source.audit_support()
+        function, index = term.source.log_density, term.index
+        factor = LogFactor.of_function(
+            function.function, function.shaped_point, len(target.event_shape), "density"
+        )
+        index = index * (factor.batch_shape.numel() > 1)
+        recording = factor.checked_recording(points)
+    else:
+        factor, index = _kernel_of(term, points[0])
+        recording = factor.record(points[0])
+    program = factor.program(recording, *hull(low, high))
+    if isinstance(term, Unknown):
+        factor.require_agreement(program, recording, points)
+    return Recorded.of(program, index, low, high, target.discrete)
+
+
+def _kernel_of(term: Family, point: Tensor) -> tuple[LogFactor, Tensor]:
+    tensors = list(term.tensors())
+    shape = torch.Size((term.num_factors, 1, max(tensor.shape[2] for tensor in tensors)))
+
+    def kernel(x: Tensor, *values: Tensor) -> Tensor:
+        supply = iter(values)
+        with torch.no_grad():
+            return (
+                term.map(lambda _: next(supply)[None, None, None]).log_kernel(x[None, None]).sum()
+            )
+
+    index = torch.arange(shape.numel(), device=point.device).view(shape)
+    return LogFactor(kernel, tensors, shape, point.to(WORK), "density"), index
+
+
+def with_proved_bounds(target: Target) -> Target:
+    """Each unknown family that nothing was promised about becomes its program."""
+    terms = list(target.terms)
+    for place, term in enumerate(terms):
+        if isinstance(term, Unknown) and not term.proven:
+            terms[place] = recorded(term, target)
+    return replace(target, terms=terms)
+
+
+def with_proved_peaks(target: Target) -> Target:
+    """Each unknown family gets the peak of its program, if it has one."""
+    terms = list(target.terms)
+    for place, term in enumerate(terms):
+        if isinstance(term, Unknown) and not term.proven and term.given_peak is None:
+            try:
+                terms[place] = term = term.map(lambda tensor: tensor)
+                term.given_peak = recorded(term, target).log_peak()
+            except NoProof:
+                continue
+    return replace(target, terms=terms)

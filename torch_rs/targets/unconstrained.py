@@ -1,0 +1,126 @@
+"""A continuous target in coordinates that range over all of the reals."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+
+from torch_rs.bounds.operations import lower
+from torch_rs.bounds.peak import REACH
+from torch_rs.bounds.program import Program
+from torch_rs.bounds.recorder import record
+from torch_rs.bounds.recording import NoProof
+from torch_rs.bounds.simplify import Builder
+from torch_rs.bounds.sums import finished
+from torch_rs.engine.device import WORK, chunk_size, spans
+from torch_rs.engine.limits import poll
+from torch_rs.targets.coordinates_map import Sides, from_simplex, onto_simplex
+from torch_rs.targets.function_terms import frame_of
+from torch_rs.targets.proofs import recorded
+from torch_rs.targets.target import Target
+
+Function = Callable[[Tensor, Tensor], Tensor]  # of points `(count, m, dimension)` and m elements
+
+
+@dataclass
+class Unconstrained:
+    """Its densities include the Jacobian."""
+
+    start: Tensor  # (size, dimension), where to look for the mode
+    bent: Tensor  # (dimension,): which coordinates are logarithms or logits
+    call: Function
+    prove: Callable[[], Program]  # with one leading dimension; it may raise `NoProof`
+    to_value: Function = lambda u, elements: u
+    cost: float = 1.0  # of `call` for one point, in numbers
+    scattered: Tensor | None = None  # (several, size, dimension): more starts, for other modes
+
+    @cached_property
+    def proof(self) -> Program | NoProof:
+        try:
+            with torch.no_grad():
+                return self.prove()
+        except NoProof as reason:
+            return reason
+
+    def log_density(self, u: Tensor, elements: Tensor) -> Tensor:
+        """In bounded memory, and by the program if there is one."""
+        program = self.proof
+        if isinstance(program, NoProof):
+            return in_chunks(self.call, u, elements, min(self.cost, 1e3))
+        return in_chunks(
+            lambda points, own: program.take(own)(points), u, elements, program.width / 2
+        )
+
+
+def in_chunks(function: Function, u: Tensor, elements: Tensor, cost: float) -> Tensor:
+    result, points = u.new_empty(u.shape[:2]), max(1, int(chunk_size(u.device) / cost))
+    for columns in spans(len(elements), points):
+        for rows in spans(len(u), points // (columns.stop - columns.start)):
+            poll()
+            result[rows, columns] = function(u[rows, columns], elements[columns])
+    return result
+
+
+def reach_of(bent: Tensor) -> tuple[Tensor, Tensor]:
+    """The box on which simplifications must hold."""
+    reach = torch.where(bent, 700.0, torch.tensor(REACH, dtype=WORK, device=bent.device))[None]
+    return -reach, reach
+
+
+def builder_for(bent: Tensor) -> Builder:
+    return Builder(*reach_of(bent))
+
+
+def unconstrained(target: Target) -> Unconstrained | None:
+    """None unless the support is the simplex, or a box whose elements have like ends."""
+    low, high = (end[0, 0].reshape(end.shape[2], -1) for end in frame_of(target))
+    sides, event = Sides(low[0] > -math.inf, high[0] < math.inf), target.event_shape
+    simplex = set(target.constraints) == {constraints.simplex} and bool(
+        ((low <= 0) & (high >= 1)).all()
+    )
+    mixed = ((low.isfinite() != sides.has_low) | (high.isfinite() != sides.has_high)).any()
+    if target.discrete or mixed or (target.constraints and not (simplex and len(event) == 1)):
+        return None
+    bent = sides.bent[1:] if simplex else sides.bent
+
+    def forward(u: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+        x, change = onto_simplex(u) if simplex else sides.forward(u, low, high)
+        return x, change if simplex else change.sum(-1)
+
+    def mapped(u: Tensor, elements: Tensor) -> tuple[Tensor, Tensor]:
+        x, change = forward(u, *(end if len(end) == 1 else end[elements] for end in (low, high)))
+        return x.reshape(u.shape[:2] + event), change
+
+    def call(u: Tensor, elements: Tensor) -> Tensor:
+        x, change = mapped(u, elements)
+        return target.take(elements).masked_kernel(x) + change
+
+    def prove() -> Program:
+        build, origin = builder_for(bent), low.new_zeros(len(bent))
+        if len(low) == 1:
+            x, total = lower(
+                record(lambda u: forward(u, low[0], high[0]), [origin]), build, build.unknown
+            )
+        else:
+            x, total = lower(
+                record(forward, [origin, low[0], high[0]]), build, build.unknown, [low, high]
+            )
+        for term in target.terms:
+            if term.num_factors:
+                program = recorded(term, target).program.map(lambda tensor: tensor[:, 0])
+                total = total + build.inline(program, x, term.num_factors)
+        return finished(build, total)
+
+    guides = [term for term in target.terms if not term.loose and term.num_factors]
+    guess = guides[0].mode()[:, 0].mean(0).reshape(-1, low.shape[1])
+    start = from_simplex(guess) if simplex else sides.inverse(guess, low, high)
+    start = torch.where(bent & (start.abs() > 20), 0.0, start.nan_to_num(0.0, 0.0, 0.0)).expand(
+        target.size, -1
+    )
+    return Unconstrained(
+        start, bent, call, prove, lambda u, elements: mapped(u, elements)[0], target.cost
+    )
