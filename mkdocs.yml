@@ -3,6 +3,7 @@ theme: readthedocs
 nav:
   - index.md
   - products.md
+  - posteriors.md
   - foreign.md
   - fill.md
   - gradients.md

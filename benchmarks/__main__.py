@@ -4,10 +4,13 @@ import argparse
 
 import torch
 
-from benchmarks import chains, memory, products, ranks, scaling, truncation
+from benchmarks import chains, likelihoods, memory, posteriors, products, ranks, scaling, truncation
 
 TABLES = {
     "products": products.speed,
+    "likelihoods": likelihoods.speed,
+    "posteriors": posteriors.speed,
+    "dimensions": posteriors.dimensions,
     "truncation": truncation.speed,
     "chains": chains.speed,
     "gradients": products.gradients,

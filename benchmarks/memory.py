@@ -3,11 +3,15 @@
 import multiprocessing
 import resource
 import sys
+from functools import partial
 
+import pyro
 import torch
 
 import torch_rs as rs
+from benchmarks import models
 from benchmarks.harness import heading, row, verdict
+from benchmarks.likelihoods import abilities
 from benchmarks.products import cauchys, fits_cauchys, fits_pairs, pair, pair_parameters, pairs
 
 
@@ -43,6 +47,19 @@ def large_grid():
     )
 
 
+def many_people():
+    contender = abilities(10**5)
+    draws = contender.work()
+    return lambda: contender.check(draws)
+
+
+def many_rows(make):
+    model, data = make(5, 10**5)
+    beta = rs.Posterior(model, (pyro, *data), method="proved").sample((1000,))["beta"]
+    mean = (data[0] @ beta.mean(0)).sigmoid() if make is models.logistic else data[0] @ beta.mean(0)
+    return lambda: torch.testing.assert_close(mean.mean(), data[1].mean(), rtol=0, atol=1e-3)
+
+
 def peak():
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
@@ -63,6 +80,9 @@ def usage():
         ("1e6 targets of six Cauchy factors", hard_targets, 2000, None),
         ("`rsample` and backward, 1e6 targets", backward_targets, 2000, None),
         ("`rsample` and backward, 1e6 draws", backward_draws, 2000, None),
+        ("1e5 people, 30 items, 12 MB of data", many_people, None, 512),
+        ("linear regression, 1e5 rows", partial(many_rows, models.linear), None, 1000),
+        ("logistic regression, 1e5 rows", partial(many_rows, models.logistic), None, 1000),
         ("one draw of the 256×256 torus at 0.3", large_grid, 1000, None),
     ):
         with multiprocessing.get_context("forkserver").Pool(1) as pool:

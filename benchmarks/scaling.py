@@ -4,6 +4,7 @@ import torch
 
 import torch_rs as rs
 from benchmarks.harness import Contender, duration, heading, race, row, verdict
+from benchmarks.likelihoods import abilities, log_rate
 from benchmarks.products import cauchys, fits_cauchys, fits_pairs, pair, pair_parameters, pairs
 
 
@@ -33,6 +34,9 @@ def speed():
         ("1e5 to 1e6 targets", targets, 10**5),
         ("1e4 to 1e5 targets of six Cauchy factors", hard_targets, 10**4),
         ("100 to 1,000 Cauchy factors, 1e5 draws", factors, 100),
+        ("1e4 to 1e5 people, 30 items", abilities, 10**4),
+        ("30 to 300 items, 1e4 people", lambda items: abilities(10**4, items), 30),
+        ("1,000 to 10,000 counts, 1e6 draws", lambda size: log_rate(size)[0], 1000),
     ):
         small, large = race(make(size), make(10 * size))
         row(

@@ -100,6 +100,15 @@ def test_plates_masks_scales_and_supports(method, weight):
     assert_fits(draws["coin"].flatten(), stats.beta(3, 8).cdf)
 
 
+def test_missing_observations():
+    def model():
+        mean = sample("mean", pd.Normal(0.0, 1.0))
+        sample("y", pd.Normal(mean, 1.0).expand([2]), obs=T([1.0, 9.0]), obs_mask=T([True, False]))
+
+    draws = rs.Posterior(model).sample((DRAWS,))
+    assert_fits(draws["y_unobserved"][:, 1], stats.norm(0.5, 1.5**0.5).cdf)
+
+
 def test_its_draws_go_into_predictive():
     x = torch.randn(30, 2)
     draws = rs.Posterior(regression, ("normal", x, torch.randn(30))).sample((300,))

@@ -142,8 +142,9 @@ class Product(ProductSampler):
             else:
                 leaves.append(leaf)
         super().__init__(leaves, windows, batch_shape, **options)
-        with self._checking():
-            self._require_method()
+        if method != "auto":
+            with self._checking():
+                self._require_method()
 
     def _require_method(self) -> None:
         if self._strategy == "strips" and self._cache().plan.bounded is None:

@@ -214,7 +214,7 @@ def check_bound(proposals: Proposals, elements: Tensor | None, remedy: str) -> N
     values = proposals.values[rows, columns]
     if undefined.any():
         where = f" at {float(values[0]):.7g}" if values.dim() == 1 else " at a proposal"
-        remedy = "Return -inf where the density is zero, or pass support=."
+        remedy = "Return -inf where the density is zero, or narrow the support to valid values."
         raise Fault(ValueError, f"has a NaN density{where}", remedy, positions)
     raise Exceeded(remedy, positions, values, log_accept[rows, columns])
 

@@ -24,7 +24,10 @@ MAX_DIMENSION = 40
 _FREEDOM = 8.0
 _MAX_MODES, _MAX_ADDED, _MAX_RESTARTS = 12, 6, 8
 _GOOD = math.log(0.05)  # an acceptance rate at which we stop improving the proposal
-_REMEDY = "Its tails or its shape defeat a fitted proposal. Reparametrise it, or use NUTS."
+_REMEDY = (
+    "Its tails or its shape defeat a fitted proposal. Reparametrise it, as by non-centring a "
+    "hierarchy, or use NUTS."
+)
 
 
 @dataclass

@@ -11,7 +11,8 @@ from torch_rs.envelopes.prior import PriorStage, prior_draws
 from torch_rs.targets.function_terms import TOO_LOOSE, warn_of_search
 from torch_rs.targets.model import Model
 
-_GOOD, _USEFUL = 5e-3, 1e-4  # acceptance rates of the prior: before planes, and before a search
+_CHEAP = 500  # numbers for one draw, below which the prior goes before planes
+_USEFUL = 1e-4  # an acceptance rate, above which it goes before a search
 _SCATTERED = 64
 
 
@@ -57,9 +58,11 @@ class ModelPlan:
         prior = None
         if math.isfinite(peak) and model.forward is not None:
             prior = PriorStage(model.forward, peak, model.like.device)
-            if prior.rate >= _GOOD:
+            if prior.cost <= _CHEAP * prior.rate:
                 return prior
         planes = Planes(free, free.proof)
-        if planes.is_useful() and (prior is None or planes.stage(4096).rate > prior.rate):
+        if planes.is_useful() and (
+            prior is None or prior.rate < _USEFUL or planes.stage(4096).rate > prior.rate
+        ):
             return planes
         return prior if prior is not None and prior.rate >= _USEFUL else None

@@ -27,10 +27,14 @@ class PriorStage(Stage):
     def __init__(self, forward: Recording, log_peak: float, device: torch.device) -> None:
         self.forward, self.log_peak, self.device = forward, log_peak, device
         self.cost = max(1.0, width_of(forward) / 4)
-        count = int(max(64, min(_PILOT, 64 * _PILOT / self.cost)))
-        pilot = self.propose(None, count, fixed_generator(device)).log_probability().exp()
-        # Without its largest term, so that one lucky draw does not flatter it. NaN rules it out.
-        self.rate = float(((pilot.sum() - pilot.max()) / (count - 1)).nan_to_num(0.0))
+        self.rate = self._pilot(max(16, min(256, int(_PILOT / self.cost))))
+        if self.rate > 1e-8:
+            self.rate = self._pilot(max(64, min(_PILOT, int(16 * _PILOT / self.cost))))
+
+    def _pilot(self, count: int) -> float:
+        """Without its largest term, so that one lucky draw does not flatter it. NaN counts as 0."""
+        chances = self.propose(None, count, fixed_generator(self.device)).log_probability().exp()
+        return float(chances.flatten().sort().values[:-1].mean()) if chances.sum() > 0 else 0.0
 
     def log_bound(self) -> Tensor:
         return torch.full((1,), self.log_peak, dtype=WORK, device=self.device)

@@ -3,7 +3,7 @@
 import functools
 import types
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import torch
@@ -11,11 +11,12 @@ from torch import Tensor
 from torch.distributions import Distribution, Transform, constraints
 
 _COMPOSITE = (Distribution, Transform, constraints.Constraint)
+_PLAIN = frozenset({type(None), torch.Size, str, bool, int, float})
 
 
 def parts_of(value: Any) -> Any:
     """What an object is made of. Those of our own say so through `_recipe`."""
-    if isinstance(value, list | tuple):
+    if isinstance(value, (list, tuple)):
         return value
     if isinstance(value, dict):
         return value.values()
@@ -30,16 +31,14 @@ def parts_of(value: Any) -> Any:
     return (value.__self__,) if isinstance(value, types.MethodType) else ()
 
 
-def _walk(value: Any) -> Iterator[Any]:
-    pending, seen = [value], set()
-    while pending:
-        value = pending.pop()
-        if value is None or type(value) in (torch.Size, str, bool, int, float) or id(value) in seen:
-            continue
-        seen.add(id(value))
-        yield value
-        if not isinstance(value, Tensor | type):
-            pending += parts_of(value)
+def _walk(value: Any) -> Iterable[Any]:
+    pending, seen = [value], {}
+    for part in pending:  # it grows as we go
+        if type(part) not in _PLAIN and id(part) not in seen:
+            seen[id(part)] = part
+            if not isinstance(part, (Tensor, type)):
+                pending += parts_of(part)
+    return seen.values()
 
 
 def held_tensors(value: Any) -> list[Tensor]:
