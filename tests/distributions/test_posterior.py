@@ -153,6 +153,28 @@ def test_other_priors(prior, cdf):
     assert_fits(draws if draws.dim() == 1 else draws[:, 1, 0], cdf)
 
 
+@pytest.mark.parametrize(
+    ("prior", "reference"),
+    [
+        (lambda: pd.Beta(0.5, 3.0), stats.beta(0.5, 3)),
+        (lambda: pd.Cauchy(1.0, 2.0), stats.cauchy(1, 2)),
+        (lambda: pd.Chi2(3.0), stats.chi2(3)),
+        (lambda: pd.Exponential(2.0), stats.expon(0, 0.5)),
+        (lambda: pd.Gamma(0.3, 2.0), stats.gamma(0.3, 0, 0.5)),
+        (lambda: pd.HalfNormal(2.0), stats.halfnorm(0, 2)),
+        (lambda: pd.InverseGamma(3.0, 2.0), stats.invgamma(3, 0, 2)),
+        (lambda: pd.Laplace(1.0, 2.0), stats.laplace(1, 2)),
+        (lambda: pd.LogNormal(0.0, 2.0), stats.lognorm(2)),
+        (lambda: pd.MultivariateNormal(torch.ones(1), 4 * torch.eye(1)), stats.norm(1, 2)),
+        (lambda: pd.StudentT(3.0, 1.0, 2.0), stats.t(3, 1, 2)),
+        (lambda: pd.Uniform(1.0, 3.0), stats.uniform(1, 2)),
+    ],
+)
+def test_a_model_without_data_gives_its_prior(prior, reference):
+    posterior = rs.Posterior(lambda: sample("x", prior().expand([25])), method="proved")
+    assert_fits(posterior.sample((2000,))["x"].flatten(), reference.cdf)
+
+
 def test_data_that_bound_a_latent():
     def model():
         sample("y", pd.Uniform(0.0, sample("top", pd.Pareto(1.0, 2.0))), obs=T([30.0, 500.0]))

@@ -48,7 +48,9 @@ class ModelRun(Messenger):
         if site["infer"].get("_deterministic"):
             return
         latent = value is None
-        if latent and name.endswith("_unobserved"):  # of `obs_mask`, whose masked entries are unused
+        if latent and name.endswith(
+            "_unobserved"
+        ):  # of `obs_mask`, whose masked entries are unused
             site["mask"] = None
         if latent:
             value = site["value"] = self.latents[name] = self._choose(name, fn)
