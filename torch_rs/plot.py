@@ -194,11 +194,11 @@ def pairs(draws: Mapping[str, Tensor]) -> Figure:
         if row < column:
             ax.remove()
         elif row == column:
-            ax.hist(data[row], 60, spans[row], color=_ACCEPTED)
+            ax.hist(data[row], 60, range=spans[row], color=_ACCEPTED)
             ax.set(yticks=[])
         else:
             limits = spans[column], spans[row]
-            ax.hist2d(data[column], data[row], 60, limits, cmap="Blues", cmin=1)
+            ax.hist2d(data[column], data[row], bins=60, range=limits, cmap="Blues", cmin=1)
             ax.tick_params(labelleft=not column)
     for name, bottom, left in zip(names, grid[-1], grid[:, 0], strict=True):
         bottom.set(xlabel=name)
