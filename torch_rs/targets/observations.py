@@ -46,7 +46,7 @@ def observe(d: Any, value: Tensor, mask: Tensor | bool | None = None) -> tuple[T
         values, inside = observe(
             d.base_dist, value, None if mask is None else mask[(..., *[None] * dims)]
         )
-        return sum_last(values, dims), sum_last(~inside.expand(values.shape), dims) == 0
+        return sum_last(values, dims), _all_last(inside.expand(values.shape), dims)
     if kind is td.MixtureSameFamily:
         each = None if mask is None else mask[..., None]
         values, inside = observe(d.component_distribution, value.unsqueeze(-1 - event_dim), each)
@@ -81,7 +81,11 @@ def _inside_the_base(d: Any, value: Tensor) -> Tensor:
     for transform in reversed(d.transforms):
         value = transform.inv(value)
     inside = observe(d.base_dist, value)[1]
-    return sum_last(~inside, len(d.base_dist.batch_shape) - len(d.batch_shape)) == 0
+    return _all_last(inside, len(d.base_dist.batch_shape) - len(d.batch_shape))
+
+
+def _all_last(flags: Tensor, dims: int) -> Tensor:
+    return flags.flatten(-dims).all(-1) if dims > 0 else flags
 
 
 def _filler(support: Any, value: Tensor) -> Tensor:
