@@ -4,7 +4,17 @@ import argparse
 
 import torch
 
-from benchmarks import chains, likelihoods, memory, posteriors, products, ranks, scaling, truncation
+from benchmarks import (
+    chains,
+    likelihoods,
+    memory,
+    posteriors,
+    products,
+    ranks,
+    scaling,
+    small_calls,
+    truncation,
+)
 
 TABLES = {
     "products": products.speed,
@@ -17,6 +27,7 @@ TABLES = {
     "scaling": scaling.speed,
     "ranks": ranks.speed,
     "memory": memory.usage,
+    "small": small_calls.speed,  # last, since importing TorchRL patches torch's transforms
 }
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ from scipy import stats
 
 from examples import (
     bioassay,
+    censored,
     classic_methods,
     denoising,
     eight_schools,
@@ -15,6 +16,7 @@ from examples import (
     item_response,
     newcomb,
     perfect_mcmc,
+    policy,
     product_paper,
     variance,
 )
@@ -50,6 +52,14 @@ def test_nuts_agrees_on_the_eight_schools_and_the_autoguide_is_narrow():
 def test_true_abilities_have_uniform_ranks():
     truth, draws = item_response.main()
     assert_uniform(((draws < truth).sum(0) + torch.rand(len(truth))) / 20)
+
+
+def test_the_policy_nears_the_best_one():
+    assert policy.main() < 0.01
+
+
+def test_the_censored_regression_recovers_the_truth():
+    assert_close(censored.main(), censored.TRUTH, 0, 0.15)  # 4 standard errors
 
 
 def test_the_product_paper():

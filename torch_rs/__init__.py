@@ -3,6 +3,7 @@
 import sys
 
 from torch_rs import base, distributions, targets
+from torch_rs.base.divergence import divergence as _divergence  # noqa: F401 (it registers itself)
 from torch_rs.base.sampler import Sampler
 from torch_rs.chains.chain import Chain
 from torch_rs.chains.finite import FiniteChain

@@ -72,7 +72,7 @@ def test_unambiguous_spellings_are_accepted():
         ),
         (lambda s: rs.RatioOfUniforms(torch.neg, support="positive"), TypeError, r"\(low, high\)"),
         (lambda s: s.infer_shapes(), NotImplementedError, "batch_shape"),
-        (lambda s: zoo.finite_chain(T(0.0)).icdf(T(0.5)), NotImplementedError, "Fill has no icdf"),
+        (lambda s: zoo.ALL["ising"](T(0.0)).icdf(T(0.5)), NotImplementedError, "Fill has no icdf"),
         (lambda s: rs.Fill(rs.Ising.grid(2, 2, 0.1)).entropy(), NotImplementedError, "no entropy"),
     ],
 )

@@ -53,7 +53,10 @@ class SamplerCore(TorchDistribution):
         self._limits = Limits(max_rejections, max_seconds, progress)
         if validate_args is not None:
             self._validate_args = validate_args
-        self._held = [(t, t.dtype, t.device) for t in held_tensors(self)]
+        self._held = [(t, t.dtype, t.device) for t in self._tensors()]
+
+    def _tensors(self) -> list[Tensor]:
+        return held_tensors(self)
 
     @property
     def _excused(self) -> type[Fault]:

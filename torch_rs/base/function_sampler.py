@@ -21,7 +21,7 @@ from torch_rs.envelopes.proposal import ProposalStage, require_cover
 from torch_rs.estimators.monte_carlo import Estimate
 from torch_rs.families.family import Edge, larger, smaller
 from torch_rs.integration.function_integral import FunctionIntegral
-from torch_rs.integration.integrals import MOVED_JUMP
+from torch_rs.integration.integrals import MOVED_JUMP, Integrals
 from torch_rs.targets.assemble import Leaf, assemble, read_edge, read_value
 from torch_rs.targets.audit import audit_support
 from torch_rs.targets.batched_function import BatchedFunction
@@ -161,13 +161,35 @@ class FunctionSampler(Sampler):
 
     def _log_normalizer(self) -> Tensor:
         if not self._event_shape:
-            value = self._integral.log_value(self._density, self._frame(), self._pilot)
-            return refusing(value, self._jumps(), MOVED_JUMP)
+            return self._guarded(
+                self._integral.log_value(self._integrand(), self._frame(), self._pilot)
+            )
         if self.has_enumerate_support:
             return self._summed()
         with torch.no_grad():
             weights = self._weights()
         return self._estimated(*self._estimate.log_mean(weights, self._core.numel(), self._device))
+
+    def _integrand(self) -> BatchedFunction:
+        return self._density
+
+    def _as_function(self, point: Tensor, name: str) -> BatchedFunction:
+        """`_log_density`, for a sampler in which it is more than one function."""
+
+        def log_density(x: Tensor) -> Tensor:
+            x = x.expand(torch.broadcast_shapes(x.shape, self._core))
+            flat = x.reshape(-1, self._core.numel()).to(WORK)
+            return self._log_density(flat).view(x.shape)
+
+        return BatchedFunction(log_density, (), point.view(self._core), 0, name)
+
+    def _integrals(self) -> tuple[Integrals, Target] | None:
+        if self._event_shape:
+            return None
+        return self._integral.prepared(self._integrand(), self._frame(), self._pilot)[:2]
+
+    def _guarded(self, value: Tensor) -> Tensor:
+        return refusing(value, self._jumps(), MOVED_JUMP)
 
     def _exactness(self) -> str:
         return "promised" if self._search is None else "searched"

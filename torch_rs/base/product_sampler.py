@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any, Unpack
 
 import torch
+import torch.distributions as td
 from torch import Tensor
 from torch.distributions import constraints
 
@@ -13,11 +14,12 @@ from torch_rs.base.product_cache import ProductCache
 from torch_rs.base.public_call import public_call
 from torch_rs.base.sampler import Sampler
 from torch_rs.base.shapes import Layout, as_shape
-from torch_rs.engine.device import WORK, chunk_size, spans
+from torch_rs.engine.device import chunk_size, spans
 from torch_rs.engine.random import Generator
 from torch_rs.engine.stage import Exceeded, Stage
 from torch_rs.envelopes.method_choice import is_whole_family
 from torch_rs.errors import for_those_that_work
+from torch_rs.families import multivariate
 from torch_rs.integration.integrals import Integrals
 from torch_rs.targets.assemble import Leaf, Window, assemble, stepped
 from torch_rs.targets.closed_products import Reduction, by_coordinate, is_separable, reduce
@@ -225,64 +227,47 @@ class ProductSampler(Sampler):
         edges = [live.low, live.high, *(e for t in live.terms if t.jumps for e in t.inner_edges())]
         return [edge for edge in edges if isinstance(edge, Tensor)]
 
-    def _integrals(self, name: str) -> tuple[Integrals, Target]:
+    def _integrals(self) -> tuple[Integrals, Target] | None:
         cache, reduction = self._reduction()
-        if not is_separable(reduction.target) or (self._event_shape and "cdf" in name):
-            raise NotImplementedError(
-                f"{name} needs a univariate target. Use run(...).expectation."
-            )
+        if not is_separable(reduction.target):
+            return None
         return cache.integrals, by_coordinate(reduction.target)
 
-    def _moment(self, name: str) -> Tensor:
-        def compute() -> Tensor:
-            live = self._reduction()[1].target
-            moments = live.terms[0].moments() if is_whole_family(live) else None
-            if moments is not None:
-                return moments[name == "variance"][0, 0]
-            integrals, live = self._integrals(name)
-            return getattr(integrals, name)(live).view(-1, *self._event_shape)
+    def _closed_form(self, name: str) -> Tensor | None:
+        if name in ("entropy", "mode"):
+            twin = self._twin()
+            if twin is None:
+                return None
+            return (
+                twin.entropy().flatten()
+                if name == "entropy"
+                else twin.mode.reshape(-1, *self._event_shape)
+            )
+        live = self._reduction()[1].target
+        moments = live.terms[0].moments() if is_whole_family(live) else None
+        return None if moments is None else moments[name == "variance"][0, 0]
 
-        return self._per_element(compute, self._event_shape)
+    def _twin(self) -> Any:
+        """The same law from torch, if it is a multivariate closed form."""
+        live = self._reduction()[1].target
+        term = live.terms[0] if is_whole_family(live) else None
 
-    @property
-    @public_call
-    def mean(self) -> Tensor:
-        """The mean: NaN or an infinity where it does not exist."""
-        return self._moment("mean")
+        def shaped(tensor: Tensor) -> Tensor:
+            return (
+                tensor[0, 0]
+                .expand(live.size, *tensor.shape[3:])
+                .reshape(self._core + tensor.shape[3:])
+                .to(self._dtype)
+            )
 
-    @property
-    @public_call
-    def variance(self) -> Tensor:
-        """The variance: infinite where it does not exist."""
-        return self._moment("variance")
-
-    @public_call
-    def cdf(self, value: Tensor) -> Tensor:
-        """The probability of a draw at or below `value`, which may lie outside the support."""
-        return self._pointwise("cdf", value)
-
-    @public_call
-    def icdf(self, value: Tensor) -> Tensor:
-        """The least point at which `cdf` reaches `value`."""
-        return self._pointwise("icdf", value)
-
-    def _pointwise(self, name: str, value: Any) -> Tensor:
-        def compute(x: Tensor) -> Tensor:
-            integrals, live = self._integrals(name)
-            if name == "icdf" and live.discrete:
-                x = _before_rounding(x, torch.result_type(value, 1.0))
-            return getattr(integrals, name)(live, x)
-
-        if not isinstance(value, Tensor):
-            value = torch.as_tensor(value, dtype=self._real_dtype(), device=self._device)
-        return self._evaluate(compute, value)
-
-
-def _before_rounding(level: Tensor, dtype: torch.dtype) -> Tensor:
-    """The least level that rounds to this one, so that `icdf` undoes a rounded `cdf`."""
-    rounded = level.detach().to(dtype)
-    previous = torch.nextafter(rounded, torch.zeros_like(rounded)).to(WORK)
-    return torch.where((level > 0) & (level < 1), (level + previous) / 2, level)
+        if isinstance(term, multivariate.MultivariateNormal):
+            root = torch.linalg.cholesky(term.root @ term.root.mT)
+            return td.MultivariateNormal(
+                shaped(term.loc), scale_tril=shaped(root), validate_args=False
+            )
+        if isinstance(term, multivariate.Dirichlet):
+            return td.Dirichlet(shaped(term.concentration), validate_args=False)
+        return None
 
 
 def _kernel(target: Target, x: Tensor) -> Tensor:

@@ -13,6 +13,10 @@ from torch_rs.engine.limits import outermost_call
 from torch_rs.errors import Fault, TooLoose
 
 Method = TypeVar("Method", bound=Callable[..., Any])
+_NO_VMAP = (
+    "this call cannot run under vmap, since its work depends on the values. Give the sampler "
+    "batched parameters instead: every method works on its whole batch shape."
+)
 
 
 def public_call(method: Method) -> Method:
@@ -34,6 +38,10 @@ def public_call(method: Method) -> Method:
             if isinstance(fault, TooLoose) and self._fall_back():
                 return guarded(self, *args, **kwargs)
             raise fault.public(self._error_shape()) from None
+        except RuntimeError as error:
+            if "vmap" not in str(error) or not torch._C._are_functorch_transforms_active():
+                raise
+            raise NotImplementedError(_NO_VMAP) from error
         finally:
             outermost_call.reset(token)
 

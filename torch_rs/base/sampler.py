@@ -1,26 +1,16 @@
 """The base class of all samplers, put together from its parts."""
 
-from typing import Any
-
 from torch.distributions import constraints
 
 from torch_rs.base.public_call import public_call
 from torch_rs.base.pyro_protocol import PyroProtocol
 from torch_rs.base.storage import Storage
+from torch_rs.base.summaries import Summaries
 from torch_rs.targets.held_tensors import nested_samplers
 from torch_rs.targets.wrapper_laws import trust
 
-_ESTIMATE_IT = "Estimate it with run(n).expectation."
 
-
-def _lacking(name: str, remedy: str) -> Any:
-    def method(self: "Sampler", *args: Any) -> None:
-        raise self._lacks(name, remedy)
-
-    return method
-
-
-class Sampler(PyroProtocol, Storage):
+class Sampler(PyroProtocol, Summaries, Storage):
     """The base class of all samplers, and a Pyro distribution.
 
     Every sampler's constructor takes these keywords.
@@ -48,12 +38,6 @@ class Sampler(PyroProtocol, Storage):
         return max(
             self._exactness(), *inner, "proved", key=("proved", "promised", "searched").index
         )
-
-    # torch's own versions of these raise without a word.
-    mean, variance = (property(_lacking(name, _ESTIMATE_IT)) for name in ("mean", "variance"))
-    mode = property(_lacking("mode", "Maximise unnormalized_log_prob."))
-    entropy = _lacking("entropy", "Average -log_prob over draws.")
-    cdf, icdf = _lacking("cdf", _ESTIMATE_IT), _lacking("icdf", "Take a quantile of its draws.")
 
     def _summary(self) -> str:
         return ""

@@ -39,11 +39,11 @@ class Layout:
 
 
 def broadcast(shapes: Sequence[torch.Size], what: str) -> torch.Size:
-    distinct = set(shapes)
-    if len(distinct) == 1:
-        return torch.Size(shapes[0])
+    longest = max(shapes, key=len)
+    if all(shape == longest[len(longest) - len(shape) :] for shape in shapes):
+        return torch.Size(longest)
     try:
-        return torch.broadcast_shapes(*distinct)
+        return torch.broadcast_shapes(*shapes)
     except RuntimeError:
         listed = ", ".join(str(tuple(shape)) for shape in dict.fromkeys(shapes))
         raise ValueError(f"the batch shapes of {what} do not broadcast: {listed}.") from None

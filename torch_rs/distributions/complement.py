@@ -21,7 +21,10 @@ from torch_rs.envelopes.proposal import ComplementStage
 from torch_rs.errors import BoundError, require
 from torch_rs.estimators.monte_carlo import with_score
 from torch_rs.families.family import larger, log_add, safe_log, smaller
+from torch_rs.integration.function_integral import FunctionIntegral
+from torch_rs.integration.integrals import MOVED_JUMP, Integrals
 from torch_rs.targets.assemble import Leaf
+from torch_rs.targets.lazy_gradients import refusing
 from torch_rs.targets.supports import support_of_target
 from torch_rs.targets.target import Target
 from torch_rs.targets.user_density import Density
@@ -150,7 +153,8 @@ class AcceptanceComplement(FunctionSampler):
     def _mass(self) -> Tensor:
         """The integral of f₁."""
         if not self._event_shape:
-            return super()._log_normalizer().exp()
+            value = self._integral.log_value(self._density, self._frame(), self._pilot)
+            return super()._guarded(value).exp()
         size = self._core.numel()
         with torch.no_grad():
             weights = self._weights()
@@ -163,6 +167,18 @@ class AcceptanceComplement(FunctionSampler):
         shares = proposals.log_probability().exp()
         score = self._density.where(shares > 0, proposals.values, None).nan_to_num(neginf=0.0)
         return with_score(value.exp(), shares * score)
+
+    def _integrals(self) -> tuple[Integrals, Target] | None:
+        def pilot(count: int, generator: Generator) -> Tensor:
+            return FunctionSampler._pilot(self, count, generator)
+
+        if self._event_shape:
+            return None
+        function = self._as_function(self._density.point, self._name)
+        return FunctionIntegral().prepared(function, self._both(), pilot)[:2]
+
+    def _guarded(self, value: Tensor) -> Tensor:
+        return refusing(value, self._support_parameters(), MOVED_JUMP)
 
     def _pilot(self, count: int, generator: Generator) -> Tensor:
         with torch.no_grad():

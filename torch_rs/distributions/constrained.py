@@ -96,19 +96,13 @@ class Constrained(FunctionSampler):
             return Truncated(
                 self._base, *edges, validate_args=self._validate_args
             )._log_normalizer()
-        if self._event_shape:
-            return super()._log_normalizer()
-        value = self._integral.log_value(self._as_function(), frame, self._pilot)
+        return super()._log_normalizer()
+
+    def _integrand(self) -> BatchedFunction:
+        return self._as_function(self._region.point, "base.log_prob")
+
+    def _guarded(self, value: Tensor) -> Tensor:
         return refusing(value, self._region.parameters(), MOVED_SUPPORT)
-
-    def _as_function(self) -> BatchedFunction:
-        def log_density(x: Tensor) -> Tensor:
-            x = x.expand(torch.broadcast_shapes(x.shape, self._core))
-            flat = x.reshape(-1, self._core.numel()).to(WORK)
-            return self._log_density(flat).view(x.shape)
-
-        point = self._region.point.view(self._core)
-        return BatchedFunction(log_density, (), point, 0, "base.log_prob")
 
     def _score(self, x: Tensor) -> Tensor:
         try:

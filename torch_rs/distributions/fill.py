@@ -6,7 +6,7 @@ from typing import Unpack
 
 import torch
 from torch import Tensor
-from torch.distributions import constraints
+from torch.distributions import Categorical, constraints
 
 from torch_rs.base.core import Finish, Options
 from torch_rs.base.public_call import public_call
@@ -17,8 +17,11 @@ from torch_rs.chains.ising import Ising
 from torch_rs.engine.device import WORK
 from torch_rs.engine.stage import Stage
 from torch_rs.envelopes.coalescence import FillStage
+from torch_rs.integration.integrals import Integrals
+from torch_rs.targets.assemble import Leaf, assemble
 from torch_rs.targets.constraint_edges import satisfies
 from torch_rs.targets.supports import over_events
+from torch_rs.targets.target import Target
 
 
 class Fill(Sampler):
@@ -96,6 +99,14 @@ class Fill(Sampler):
             return self._estimated(*estimate)
         value = torch.as_tensor(self._chain.log_normalizer(), dtype=WORK, device=self._device)
         return value.expand(self._core).reshape(-1)
+
+    def _integrals(self) -> tuple[Integrals, Target] | None:
+        if self._event_shape or not self.has_enumerate_support:
+            return None
+        states = self._values().to(WORK)[:, None].expand(-1, self._core.numel())
+        logits = self._log_density(states).T.reshape(*self._core, -1)
+        live = assemble([Leaf(Categorical(logits=logits))], [], self._core)[0]
+        return Integrals(live.map(Tensor.detach)), live
 
     def _has_gradient(self) -> bool:
         points = self._example.to(WORK).expand(1, self._core.numel(), *self._event_shape)

@@ -1,26 +1,31 @@
 """A univariate distribution on an interval."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Unpack
+from functools import cached_property
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, constraints
 
 from torch_rs.base.arguments import as_parameter, describe
-from torch_rs.base.core import Options
+from torch_rs.base.core import Options, SamplerCore
 from torch_rs.base.product_sampler import ProductSampler
 from torch_rs.base.public_call import public_call
-from torch_rs.base.shapes import broadcast, shape_of
+from torch_rs.base.shapes import as_shape, broadcast, shape_of
+from torch_rs.base.short_road import MOST, ShortRoad
 from torch_rs.distributions.factor import Factor
 from torch_rs.engine.device import WORK
+from torch_rs.engine.random import Generator
 from torch_rs.envelopes.coordinates import DrawnCut
 from torch_rs.errors import Fault
 from torch_rs.families.family import Family
 from torch_rs.targets.assemble import Leaf, Window, read_value
 from torch_rs.targets.known_families import KNOWN_FAMILIES, family_of
 from torch_rs.targets.parameters import Reader
+from torch_rs.targets.supports import box_constraint
 from torch_rs.targets.wrapper_laws import is_unchanged
 
 
@@ -43,7 +48,9 @@ class Truncated(ProductSampler):
         (tensor(100.0100), tensor(-5005.5244))
     """
 
-    @public_call
+    _road: ShortRoad | None = None
+    _inner: ProductSampler | None
+
     def __init__(
         self,
         base: Distribution | Factor,
@@ -51,6 +58,23 @@ class Truncated(ProductSampler):
         high: Tensor | float | None = None,
         **options: Unpack[Options],
     ) -> None:
+        road = ShortRoad.of(base, low, high)
+        if road is None:
+            self._set_up(base, low, high, options)
+            return
+        self._road, self._recipe = road, (None, (base, low, high), dict(options))
+        self._base, self._inner, self._caches, self.has_rsample = base, None, {}, True
+        self._dtype = self._real = road.base.loc.dtype
+        self._device = road.base.loc.device
+        shapes = [base.batch_shape, shape_of(road.low), shape_of(road.high)]
+        SamplerCore.__init__(
+            self, broadcast(shapes, "the base and the bounds"), torch.Size(), **options
+        )
+        if self._validate_args and road.ends() is None:
+            self._set_up(base, low, high, options)  # which says what is wrong, if anything
+
+    @public_call
+    def _set_up(self, base: Any, low: Any, high: Any, options: Options) -> None:
         if not hasattr(base, "event_shape"):
             raise TypeError(f"base must be a distribution, not {type(base).__name__}.")
         if base.event_shape:
@@ -76,6 +100,73 @@ class Truncated(ProductSampler):
             leaves, windows = [Leaf(*parts, is_base=True, turn=window)], [window]  # type: ignore[misc]
         shapes = [base.batch_shape, shape_of(window.low), shape_of(window.high)]
         super().__init__(leaves, windows, broadcast(shapes, "the base and the bounds"), **options)
+
+    # On the short road, what the long one needs is made when it is first asked for.
+
+    @cached_property
+    def _windows(self) -> list[Window]:  # type: ignore[override]
+        _, low, high = self._recipe[1]
+        return [Window(as_parameter(low), as_parameter(high))]
+
+    @cached_property
+    def _leaves(self) -> list[Leaf]:  # type: ignore[override]
+        return [Leaf(self._base, is_base=True, turn=self._windows[0])]
+
+    def _tensors(self) -> list[Tensor]:
+        if self._road is None:
+            return super()._tensors()
+        return [value for value in self._road.parameters if isinstance(value, Tensor)]
+
+    def _short_draw(self, sample_shape: Sequence[int] | int, generator: Generator) -> Tensor | None:
+        shape, limits = (*as_shape(sample_shape), *self._batch_shape), self._limits
+        small = min(shape, default=1) > 0 and math.prod(shape) <= MOST
+        if self._road is None or not small or limits.progress or limits.max_seconds is not None:
+            return None
+        return self._road.draw(shape, generator)
+
+    @public_call
+    def sample(
+        self, sample_shape: Sequence[int] | int = (), *, generator: Generator = None
+    ) -> Tensor:
+        with torch.no_grad():
+            draws = self._short_draw(sample_shape, generator)
+        return super().sample(sample_shape, generator=generator) if draws is None else draws
+
+    @public_call
+    def rsample(
+        self, sample_shape: Sequence[int] | int = (), *, generator: Generator = None
+    ) -> Tensor:
+        draws = self._short_draw(sample_shape, generator)
+        return super().rsample(sample_shape, generator=generator) if draws is None else draws
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        transformed = torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+        if transformed and self._road and not self._validate_args and isinstance(value, Tensor):
+            return self._road.plain_log_prob(value) + value.new_zeros(self._batch_shape)
+        return self._eager_log_prob(value)
+
+    @public_call
+    def _eager_log_prob(self, value: Tensor) -> Tensor:
+        if self._road and isinstance(value, Tensor) and value.device == self._device:
+            shape = broadcast([value.shape, self._batch_shape], "the value and the sampler")
+            if 0 < shape.numel() <= MOST:
+                value = self._validated(value)
+                if (found := self._road.log_prob(value)) is not None:
+                    return found if found.shape == shape else found.expand(shape).clone()
+        return super().log_prob(value)
+
+    def _support(self) -> constraints.Constraint:
+        if self._road is None:
+            return super()._support()
+        return box_constraint(self._road.low, self._road.high, False, self._road.base.loc, 0)
+
+    def _closed_form(self, name: str) -> Tensor | None:
+        road, found = self._road, None
+        if road and name == "mode":
+            found = None if road.ends() is None else road.mode()
+        elif road and (moments := road.moments()):
+            found = moments[("mean", "variance", "entropy").index(name)]
+        return super()._closed_form(name) if found is None else found.expand(self._core).reshape(-1)
 
     def _log_offset(self) -> Tensor | float:
         if self._inner is None:

@@ -26,7 +26,15 @@ class FunctionIntegral:
     def log_value(
         self, function: BatchedFunction, frame: Target, sample: Callable[[int, Generator], Tensor]
     ) -> Tensor:
-        """`frame` has the edges, and `sample` draws points at which there is mass."""
+        return self.prepared(function, frame, sample)[2]
+
+    def prepared(
+        self, function: BatchedFunction, frame: Target, sample: Callable[[int, Generator], Tensor]
+    ) -> tuple[Integrals, Target, Tensor]:
+        """The integrals, their target on a fresh graph, and its log integral.
+
+        `frame` has the edges, and `sample` draws points at which there is mass.
+        """
 
         def inputs() -> Inputs:
             return Inputs.of(lambda: function(function.point[None].to(WORK), None))[0]
@@ -38,7 +46,8 @@ class FunctionIntegral:
                 with torch.enable_grad():  # without it, the stored masses would be returned
                     value = integrals.log_integral(_target(source, frame))
                 if torch.allclose(value, earlier, rtol=0, atol=1e-11):
-                    return value if torch.is_grad_enabled() else value.detach()
+                    value = value if torch.is_grad_enabled() else value.detach()
+                    return integrals, _target(source, frame), value
         source = Source(function, sample, function.point)
         source.filler = source.pilot[:, source.pilot.shape[1] // 2]
         live = _target(source, frame)
@@ -46,7 +55,7 @@ class FunctionIntegral:
         value = integrals.log_integral(live)
         if not torch.is_inference_mode_enabled():
             self._kept = integrals, source, value.detach(), inputs()
-        return value
+        return integrals, live, value
 
 
 def _target(source: Source, frame: Target) -> Target:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_rs.engine.device import WORK, chunk_size, spans
 from torch_rs.engine.random import Generator
-from torch_rs.engine.segments import pick, segment_sum
+from torch_rs.engine.segments import pick, segment_max, segment_sum
 from torch_rs.errors import OutOfRange, for_those_that_work
 from torch_rs.families.family import Family, Shape, inner_point, safe_log
 from torch_rs.integration.closed_form import Interval, is_invertible
@@ -60,6 +60,23 @@ class Integrals:
         thin = (level < _THIN) & (x >= low if live.discrete else x > low) & x.isfinite()
         places, log_tail = self._log_tails(live, x, thin, upper=False)
         return level if log_tail is None else level.put(places, log_tail.exp())
+
+    def log_cdf(self, live: Target, x: Tensor) -> Tensor:
+        return self._log_share(live, x, upper=False)
+
+    def log_survival(self, live: Target, x: Tensor) -> Tensor:
+        return self._log_share(live, x, upper=True)
+
+    def _log_share(self, live: Target, x: Tensor, upper: bool) -> Tensor:
+        level, (low, high) = self._rough_cdf(live, x), self.target.edges()
+        shares, inside = (level, 1 - level), (x >= low if live.discrete else x > low) & (x < high)
+        empty = shares[upper] <= 0
+        result = shares[upper].masked_fill(empty, 1.0).log().masked_fill(empty, -math.inf)
+        for side in (False, True):
+            places, own = self._log_tails(live, x, (shares[side] < _THIN) & inside, side)
+            if own is not None:
+                result = result.put(places, own if side == upper else (-own.exp()).log1p())
+        return result
 
     def _log_tails(
         self, live: Target, x: Tensor, wanted: Tensor, upper: bool
@@ -154,11 +171,29 @@ class Integrals:
             change = torch.cat([_lazy_change(_part(live, span), x[:, span]) for span in blocks], 1)
         return _guard_jumps(x + first_order(change, "an implicit reparameterisation"), live)
 
+    @property
+    def median(self) -> Tensor:
+        half = torch.full((1, self.target.size), 0.5, dtype=WORK, device=self.target.device)
+        with torch.no_grad():
+            return self.icdf(self.target, half)[0]
+
+    def densest_cells(self) -> Tensor:
+        """The ends and the middle of the cell with the highest mean density: `(3, size)`."""
+        parts = []
+        for _, q, _ in self._blocks(self.target):
+            with torch.no_grad():
+                density = q.masses(q.target).cells / (q.right - q.left)
+            best = density == pick(segment_max(density, q.owner, q.target.size), q.owner)
+            left, right = (
+                segment_max(end.masked_fill(~best, -math.inf), q.owner, q.target.size)
+                for end in (q.left, q.right)
+            )
+            parts.append(torch.stack([left, (left + right) / 2, right]))
+        return torch.cat(parts, 1)
+
     def mean(self, live: Target) -> Tensor:
         """NaN if the mean does not exist, or an infinity if only one tail is too heavy."""
-        centre = self.icdf(
-            self.target, torch.full((1, live.size), 0.5, dtype=WORK, device=live.device)
-        )[0]
+        centre = self.median
         below, above = self._moment(live, centre, 1)
         return centre + above - below
 
@@ -171,9 +206,12 @@ class Integrals:
 
     def _moment(self, live: Target, centre: Tensor, power: int) -> Tensor:
         """E |x - centre| ** power, apart for x below and above the centre: `(2, size)`."""
-        distance = _Distance(centre[None, None], power)
-        weighted = replace(self.target, terms=[*self.target.terms, distance])
-        live_weighted = _settled_like(replace(live, terms=[*live.terms, distance]))
+        return self.weighted(live, _Distance(centre[None, None], power), centre)
+
+    def weighted(self, live: Target, weight: Family, centre: Tensor) -> Tensor:
+        """The mean of `exp(weight.log_kernel)`, apart for x below and above the centre."""
+        weighted = replace(self.target, terms=[*self.target.terms, weight.map(Tensor.detach)])
+        live_weighted = _settled_like(replace(live, terms=[*live.terms, weight]))
         log_unit, parts = self.log_integral(live), []
         for span, q in _partition(weighted, live.moving, strict=False):
             mass, size = q.masses(_part(live_weighted, span)), q.target.size
