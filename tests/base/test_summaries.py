@@ -137,6 +137,22 @@ def test_the_mode_is_the_highest_peak_however_little_it_holds():
     assert_close(rs.Product([mixture, td.Cauchy(0.0, 50.0)]).mode, 9)
 
 
+def test_an_entropy_that_floats_cannot_resolve_is_refused():
+    with pytest.raises(ValueError, match=r"\(1,\).*cannot resolve"):
+        rs.Product([td.Gamma(T([0.1, 0.01]), 1.0)]).entropy()
+
+
+@pytest.mark.parametrize("name", ["truncated", "strips", "rejection"])
+def test_under_torch_func_and_inference_mode(name):
+    def total(theta):
+        sampler = zoo.ALL[name](theta)
+        return sampler.mode + sampler.entropy() + sampler.log_survival(1.0)
+
+    theta = T(0.4, requires_grad=True)
+    assert_close(torch.func.grad(total)(theta.detach()), grad(total(theta), theta)[0], 1e-5)
+    assert_close(torch.inference_mode()(total)(theta), total(theta), 1e-5)
+
+
 def test_the_mean_field_elbo_uses_the_divergence():
     def guide():
         with pyro.plate("rows", 3):

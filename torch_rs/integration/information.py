@@ -9,10 +9,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from torch_rs.engine.random import Generator
-from torch_rs.families.family import Edge, Family, Shape
+from torch_rs.families.family import Edge, Family
 from torch_rs.integration.integrals import Integrals
+from torch_rs.integration.weight_families import Weight
 from torch_rs.targets.target import Target, sum_factors
+
+_AT_RIMS = 1e-3  # nats, of which the error is about a hundredth
 
 
 def entropy(integrals: Integrals, live: Target) -> Tensor:
@@ -40,16 +42,15 @@ def _mean_kernel(integrals: Integrals, live: Target, of: Target) -> Tensor:
     fields = (tensor[None, None] for tensor in (centre, level, low, high))
     weight = _Excess(*fields, of.terms)  # type: ignore[call-arg, arg-type]
     above, below = (
-        integrals.weighted(live, replace(weight, sign=s), centre).sum(0) for s in (1, -1)
+        integrals.weighted(live, replace(weight, sign=s), _AT_RIMS).sum(0) for s in (1, -1)
     )
     return level + above - below
 
 
 @dataclass
-class _Excess(Family):
+class _Excess(Weight):
     """The softplus of how far the kernel of `terms` is above `level`, or below it."""
 
-    centre: Tensor
     level: Tensor
     low: Tensor  # of the terms' support
     high: Tensor
@@ -77,15 +78,6 @@ class _Excess(Family):
         first, second = (self._weight(sum_factors(list(side))) for side in pairs)
         return (first, second) if self.sign > 0 else (second, first)
 
-    def log_constant(self) -> Tensor:
-        return torch.zeros_like(self.centre)
-
-    def mode(self) -> Tensor:
-        return self.centre
-
-    def spread(self) -> Tensor:
-        return torch.full_like(self.centre, math.inf)
-
     def breaks(self) -> Tensor:
         found = [b for term in self.terms if (b := term.breaks()) is not None]
         rows = [b.movedim(0, 2).flatten(2)[None].expand(*self.centre.shape, -1) for b in found]
@@ -106,6 +98,3 @@ class _Excess(Family):
 
     def settled(self) -> Self:
         return replace(self, terms=[term.settled() for term in self.terms])
-
-    def draw(self, shape: Shape, generator: Generator) -> Tensor:
-        raise TypeError("a weight is not a distribution")

@@ -3,18 +3,18 @@
 import functools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torch_rs.engine.device import WORK, chunk_size, spans
-from torch_rs.engine.random import Generator
 from torch_rs.engine.segments import pick, segment_max, segment_sum
 from torch_rs.errors import OutOfRange, for_those_that_work
-from torch_rs.families.family import Family, Shape, inner_point, safe_log
+from torch_rs.families.family import inner_point
 from torch_rs.integration.closed_form import Interval, is_invertible
 from torch_rs.integration.quadrature import Accuracy, Quadrature, TooManyCells
+from torch_rs.integration.weight_families import Distance, Weight
 from torch_rs.targets.lazy_gradients import first_order, lazily, needs_grad, refusing
 from torch_rs.targets.target import Target
 
@@ -206,48 +206,29 @@ class Integrals:
 
     def _moment(self, live: Target, centre: Tensor, power: int) -> Tensor:
         """E |x - centre| ** power, apart for x below and above the centre: `(2, size)`."""
-        return self.weighted(live, _Distance(centre[None, None], power), centre)
+        return self.weighted(live, Distance(centre[None, None], power))
 
-    def weighted(self, live: Target, weight: Family, centre: Tensor) -> Tensor:
-        """The mean of `exp(weight.log_kernel)`, apart for x below and above the centre."""
+    def weighted(self, live: Target, weight: Weight, most_at_rims: float = math.inf) -> Tensor:
+        """The mean of `exp(weight.log_kernel)`, apart for x below and above the centre.
+
+        The rims are taken for power laws, so a weight that is none must have little there.
+        """
         weighted = replace(self.target, terms=[*self.target.terms, weight.map(Tensor.detach)])
         live_weighted = _settled_like(replace(live, terms=[*live.terms, weight]))
         log_unit, parts = self.log_integral(live), []
         for span, q in _partition(weighted, live.moving, strict=False):
             mass, size = q.masses(_part(live_weighted, span)), q.target.size
-            side = (q.left >= pick(centre[span], q.owner)).long()
+            side = (q.left >= pick(weight.centre[0, 0, span], q.owner)).long()
             sides = (
                 segment_sum(mass.cells, side * size + q.owner, 2 * size).view(2, size) + mass.rims
             )
-            moment = sides * (q.log_total - log_unit[span]).exp()
+            unit = (q.log_total - log_unit[span]).exp()
+            resolved = ~(mass.rims.sum(0) * unit > most_at_rims) | q.infinite.any(0)
+            cause = "has mass so near an edge that float64 cannot resolve this mean"
+            q.target.require(resolved, cause, "Work with the logarithm or the logit.")
+            moment = sides * unit
             parts.append(moment.masked_fill(q.infinite, math.inf))
         return torch.cat(parts, 1)
-
-
-@dataclass
-class _Distance(Family):
-    """The weight `|x - centre| ** power`, which turns a moment into a normaliser."""
-
-    centre: Tensor
-    power: int
-
-    def log_kernel(self, x: Tensor) -> Tensor:
-        return self.power * safe_log((x - self.centre).abs())
-
-    def log_constant(self) -> Tensor:
-        return torch.zeros_like(self.centre)
-
-    def mode(self) -> Tensor:
-        return self.centre
-
-    def spread(self) -> Tensor:
-        return torch.full_like(self.centre, math.inf)
-
-    def breaks(self) -> Tensor:
-        return self.centre.unsqueeze(-1)
-
-    def draw(self, shape: Shape, generator: Generator) -> Tensor:
-        raise TypeError("a weight is not a distribution")
 
 
 def _beyond(target: Target, owners: Tensor, ends: Tensor, upper: bool) -> Target:

@@ -11,7 +11,7 @@ from torch_rs.integration.integrals import Integrals
 from torch_rs.targets.lazy_gradients import first_order, needs_grad, refusing
 from torch_rs.targets.target import Target
 
-_PROBE = 1e-3  # of the width, over which a kink differs from a smooth peak
+_PROBE = 3e-3  # of the width: the step of differences, over which a kink differs from a peak
 
 
 def mode(integrals: Integrals, live: Target) -> Tensor:
@@ -28,27 +28,26 @@ def mode(integrals: Integrals, live: Target) -> Tensor:
             quantiles[24] - quantiles[8],
             torch.where(corners.isfinite(), corners, quantiles[16]),
         )
-        points = torch.cat([quantiles, integrals.densest_cells(), usable]).clamp(low, high)
+        densest = integrals.densest_cells()
+        points = torch.cat([quantiles, densest, usable]).clamp(low, high)
         places = zoom_all(kernel, points.floor() if live.discrete else points, 4, live.discrete)[1]
         x = places.gather(0, kernel(places).argmax(0, True)).clamp(low, high)
         if live.discrete:
             return x[0]
-    for _ in range(3):
-        step = _newton_step(target, x, graph=False).nan_to_num(0.0, 0.0, 0.0)
-        with torch.no_grad():
-            better = (x + step).clamp(low, high)
+        probe = _PROBE * width.minimum(densest[2] - densest[0])
+        for _ in range(3):
+            better = (x + _newton_step(target, x, probe).nan_to_num(0.0, 0.0, 0.0)).clamp(low, high)
             x = torch.where(kernel(better) >= kernel(x) - 1e-13 * kernel(x).abs(), better, x)
-    with torch.no_grad():
         # An edge, or a kink that a factor names, carries the mode with it.
         height, which = kernel(usable).masked_fill(~corners.isfinite(), -math.inf).max(0, True)
         at_corner = height >= kernel(x) - 1e-12 * (1 + kernel(x).abs())
         x = torch.where(at_corner, usable.gather(0, which), x)
-        offsets = x.new_tensor([-1.0, 1.0, -2.0, 2.0])[:, None] * _PROBE * width
+        offsets = x.new_tensor([-1.0, 1.0, -2.0, 2.0])[:, None] * probe
         near, far = (kernel(x) - kernel(x + offsets)).view(2, 2, -1).sum(1)
         smooth = (far > 3 * near) & (x > low) & (x < high)
     if not needs_grad(live):
         return x[0]
-    step = _newton_step(live, torch.where(smooth, x, quantiles[16]), graph=True)
+    step = _newton_step(live, torch.where(smooth, x, quantiles[16]), probe)
     moved = torch.where(smooth, step, torch.where(at_corner, corners.gather(0, which), 0.0))
     result = first_order(x + (moved - moved.detach()), "a mode")[0]
     if (smooth | at_corner).all():
@@ -64,17 +63,11 @@ def _corners(live: Target) -> Tensor:
     return torch.cat([low[None], high[None], *rows])
 
 
-def _newton_step(target: Target, x: Tensor, graph: bool) -> Tensor:
-    """With a `graph`, its gradient is the mode's, by the implicit function theorem."""
-    with torch.inference_mode(False), torch.enable_grad():
-        x = x.clone().requires_grad_()
-        slope = _derivative(target.log_kernel(x), x)
-        bend = _derivative(slope, x).detach()
-    step = -slope / torch.where(bend < 0, bend, -math.inf)
-    return step if graph else step.detach()
-
-
-def _derivative(values: Tensor, x: Tensor) -> Tensor:
-    if not values.requires_grad:
-        return torch.zeros_like(x)
-    return torch.autograd.grad(values.sum(), x, create_graph=True, materialize_grads=True)[0]
+def _newton_step(target: Target, x: Tensor, probe: Tensor) -> Tensor:
+    """By differences. Its gradient is the mode's, by the implicit function theorem."""
+    low, high = (edge.detach() for edge in target.edges())
+    h = probe.minimum((x - low).minimum(high - x) / 8)
+    values = target.log_kernel(x + h * x.new_tensor([-2.0, -1.0, 0.0, 1.0, 2.0])[:, None])
+    slope = x.new_tensor([1.0, -8.0, 0.0, 8.0, -1.0]) @ (values - values[2].detach())
+    bend = x.new_tensor([-1.0, 16.0, -30.0, 16.0, -1.0]) @ (values - values[2]).detach()
+    return -h * slope / torch.where(bend < 0, bend, -math.inf)
