@@ -70,7 +70,7 @@ class Truncated(ProductSampler):
         SamplerCore.__init__(
             self, broadcast(shapes, "the base and the bounds"), torch.Size(), **options
         )
-        if self._validate_args and road.ends() is None:
+        if self._validate_args and (self._core.numel() > MOST or road.ends() is None):
             self._set_up(base, low, high, options)  # which says what is wrong, if anything
 
     @public_call
