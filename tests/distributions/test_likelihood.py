@@ -19,7 +19,7 @@ from torch.distributions import constraints
 import torch_rs as rs
 from tests import zoo
 from tests.distributions.test_product import NEWCOMB
-from tests.foreign import OwnDensity, SkewNormal
+from tests.foreign import OwnDensity, SkewNormal, Undeclared
 from tests.harness import (
     DRAWS,
     array,
@@ -435,6 +435,11 @@ def test_unknown_families_are_bounded_through_their_density():
     wide = rs.Product([OwnDensity(0.0, 1.0)])  # its own sample would be wrong
     assert_fits(wide.sample((DRAWS,)), stats.norm(0, 1.3).cdf)
     assert tail.exactness == skewed.exactness == wide.exactness == "proved"
+
+
+def test_counts_that_claim_to_be_real_are_no_density():
+    with pytest.raises(ValueError, match="point masses"):
+        rs.Product([Undeclared(T(0.0)), td.Normal(0.0, 1.0)]).sample()
 
 
 def branching(x):

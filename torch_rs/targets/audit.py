@@ -29,13 +29,16 @@ def _draws(distribution: Any, numbers: int, least: int) -> Tensor:
 
 
 @torch.no_grad()
-def audit_support(law: Law) -> None:
+def audit_support(law: Law, as_density: bool = False) -> None:
     for distribution, part in law.unproven:
         try:
             draws = _draws(distribution, 1024, 1)
         except (NotImplementedError, AttributeError):
             continue
         _require_inside(distribution, part, draws)
+        if as_density and draws.numel() and draws.element_size() >= 4:
+            with Unvalidated():
+                _require_no_atoms(distribution, part, draws)
 
 
 @torch.no_grad()
@@ -49,12 +52,7 @@ def audit(law: Law) -> None:
         if draws.is_floating_point() and draws.element_size() < 4:
             continue  # the rounding alone would show
         with Unvalidated():
-            if not (part.discrete or distribution.event_shape) and _has_atoms(part, draws):
-                raise NoDensity(
-                    f"{name} has point masses, although its support is continuous. If it is "
-                    "discrete, give it an integer support. Otherwise use Constrained, which needs "
-                    "no density."
-                )
+            _require_no_atoms(distribution, part, draws)
             if _imbalance(part, draws) > _ALARM:
                 raise NoDensity(
                     f"the sample of {name} does not follow its log_prob on its support. Define all "
@@ -72,6 +70,16 @@ def _require_inside(distribution: Any, law: Law, draws: Tensor) -> None:
         raise NoDensity(
             f"{type(distribution).__name__} draws {float(draws[outside][0]):.7g}, which is outside "
             "its support. Define support in that class."
+        )
+
+
+def _require_no_atoms(distribution: Any, part: Law, draws: Tensor) -> None:
+    if not (part.discrete or distribution.event_shape) and _has_atoms(part, draws):
+        name = type(distribution).__name__
+        raise NoDensity(
+            f"{name} has point masses, although its support is continuous. If it is "
+            "discrete, give it an integer support. Otherwise use Constrained, which needs "
+            "no density."
         )
 
 

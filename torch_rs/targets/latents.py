@@ -54,7 +54,7 @@ class Latent:
         try:
             law = law_of(prior, like)
             law.require_density()
-            audit_support(law)
+            audit_support(law, as_density=True)
         except NoDensity as error:
             raise ValueError(f"site {name!r} has no density: {error}") from None
         kind, box, drawable = kind_of(prior), box_of(support), _is_drawable(prior)

@@ -35,7 +35,9 @@ class Source:
     icdf: BatchedFunction | None = None
     audit: Callable[[], object] = bool  # raises unless `sample` may stand for the density
     jumps: tuple[Edge, ...] = ()
-    audit_support: Callable[[], object] = bool  # raises if the draws leave the stated support
+    audit_support: Callable[[], object] = (
+        bool  # raises if the draws leave the support, or have atoms
+    )
     trusted: bool = True  # whether we know all the classes inside
 
     @cached_property
@@ -78,7 +80,9 @@ def probe(distribution: Any, law: Law, point: Tensor, draws_only: bool) -> Sourc
             "Constrained draws from it without one."
         ) from error
     source = Source(function, sample, function.point, audit=audited, trusted=not law.unproven)
-    source.audit_support = functools.cache(lambda: audit_support(law_of(distribution, point)))
+    source.audit_support = functools.cache(
+        lambda: audit_support(law_of(distribution, point), as_density=True)
+    )
     if law.wholly_flat is True:
         source.sample = lambda count, _: source.filler.expand(count, *source.filler.shape)
     with contextlib.suppress(NotImplementedError):
