@@ -14,6 +14,7 @@ import torch.distributions as td
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from torch_rs.bounds.recording import widened
 from torch_rs.engine.device import WORK
 from torch_rs.engine.random import Generator, uniform
 from torch_rs.families.closed_tails import CauchyTails, LaplaceTails, NormalTails, Tails
@@ -91,7 +92,7 @@ class ShortRoad:
         return kept[1]
 
     def _measure(self, loc: Tensor, scale: Tensor) -> Ends | None:
-        z = torch.stack(torch.broadcast_tensors(*(loc - _wide(e) for e in (self.low, self.high))))
+        z = torch.stack(torch.broadcast_tensors(*(loc - widened(e) for e in (self.low, self.high))))
         if not z.numel():
             return None
         against = z.div_(scale).clamp_(-_HUGE, _HUGE)
@@ -128,7 +129,7 @@ class ShortRoad:
         """The location, the scale, the two ends and the log mass, all differentiable."""
         tails, loc, scale = self.tails, parameters[0].to(WORK), parameters[1].to(WORK)
         edges = torch.stack(
-            torch.broadcast_tensors(*(_wide(e) + torch.zeros_like(loc) for e in parameters[2:]))
+            torch.broadcast_tensors(*(widened(e) + torch.zeros_like(loc) for e in parameters[2:]))
         )
         z = ((edges.clamp(-_HUGE, _HUGE) - loc) / scale).clamp(-_HUGE, _HUGE)
         mirrored = torch.where(z.sum(0) < 0, -z.flip(0), z)
@@ -165,10 +166,6 @@ class ShortRoad:
             for edge, direction in ((self.low, 1), (self.high, -1))
         )
         return x.clamp_min_(low).clamp_max_(high)
-
-
-def _wide(edge: Edge) -> Edge:
-    return edge.to(WORK) if isinstance(edge, Tensor) else edge
 
 
 def _inside(value: Tensor, low: Edge, high: Edge) -> Tensor:

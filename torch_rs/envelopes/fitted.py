@@ -93,7 +93,7 @@ class Fitted(Stage):
         self.generator = fixed_generator(target.start.device)
         self.elements = torch.arange(size, device=target.start.device)
         self.count = int(min(1 << 14, max(64 * dimension, 4e8 / size / max(target.cost, 64))))
-        self.restarts, self._suspects = 0, target.start[None][:0]
+        self._suspects = target.start[None][:0]
         self.mixture = self._at_the_modes()
         for _ in range(3):
             self._refit()
