@@ -57,6 +57,16 @@ def test_draws_near_and_far(family, dtype):
     assert_uniform(long_road(base, -0.1, 1.1).cdf(draws))
 
 
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize(("loc", "slopes"), [(-1.0, [0, 1]), (0.0, None), (0.5, [1, 0])])
+def test_the_mode_follows_the_location_or_the_bound(family, loc, slopes):
+    inputs = double(loc, grad=True), double(0.0, grad=True)
+    mode = rs.Truncated(family(inputs[0], 1.0), inputs[1], 2.0).mode
+    found = [float(part) for part in grad(mode, inputs, materialize_grads=True)]
+    assert mode == max(loc, 0)
+    assert found == slopes if slopes else sum(found) == 1  # at the kink, moving both moves it
+
+
 def test_second_derivatives_and_a_moving_value():
     def log_prob(x, loc, scale, low):
         return rs.Truncated(td.Normal(loc, scale), low).log_prob(x)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_rs.bounds.func_wrappers import wants_gradient
 from torch_rs.bounds.recording import NoProof
 
 Range = tuple[Tensor, Tensor]
@@ -20,13 +21,13 @@ _LARGEST = 1 << 26  # numbers in one matrix
 
 
 def is_zero(tensor: Tensor) -> bool:
-    return not tensor.requires_grad and not tensor.any()
+    return not wants_gradient(tensor) and not tensor.any()
 
 
 def are_equal(first: Tensor, second: Tensor) -> bool:
     if first is second:
         return True
-    fixed = not (first.requires_grad or second.requires_grad)
+    fixed = not (wants_gradient(first) or wants_gradient(second))
     return fixed and first.shape == second.shape and torch.equal(first, second)
 
 
@@ -243,7 +244,7 @@ class Affine:
         if t.weights.shape[-1] == 1:
             return number, t.weights[..., 0], t.listed()[:, 0]
         used = (t.weights != 0).any(0)
-        if t.weights.requires_grad or bool((used.sum(-1) > 1).any()):
+        if wants_gradient(t.weights) or bool((used.sum(-1) > 1).any()):
             return None
         return number, t.weights.sum(-1), t.listed().gather(1, used.byte().argmax(-1, True))[:, 0]
 

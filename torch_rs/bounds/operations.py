@@ -11,6 +11,7 @@ from torch_rs.bounds import curves
 from torch_rs.bounds.affine import Affine
 from torch_rs.bounds.combinations import LogSumExp
 from torch_rs.bounds.curves import EXP, SOFTPLUS
+from torch_rs.bounds.func_wrappers import wants_gradient
 from torch_rs.bounds.lowering import Fixed, Lowering, Varying
 from torch_rs.bounds.recording import (
     Constant,
@@ -239,7 +240,7 @@ def _cross_entropy(
     build, u, label = to.build, to.flat(x, x.shape), to.flat(y, x.shape)
     if (
         not label.terms
-        and not label.offset.requires_grad
+        and not wants_gradient(label.offset)
         and (label.offset.square() == label.offset).all()
     ):
         loss = build.node(SOFTPLUS, u * (1 - 2 * label.offset))

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from torch_rs.bounds.func_wrappers import Wrappers, bare, wants_gradient
 from torch_rs.bounds.recording import (
     Constant,
     NoProof,
@@ -39,18 +40,17 @@ def record(
     function: Callable[..., Any], inputs: Sequence[Tensor], random: bool = False
 ) -> Recording:
     """`function` returns a tensor or a list of them. Unless `random`, it may draw nothing."""
-    if torch._C._are_functorch_transforms_active():
-        raise NotImplementedError("a likelihood cannot be used under torch.func. Use backward.")
     token = _active.set(True)
     try:
         with torch.inference_mode(False), torch.enable_grad():
             inputs = [
                 tensor.detach().clone(memory_format=torch.contiguous_format) for tensor in inputs
             ]
-            recorder = _Recorder(inputs, random)
+            recorder = _Recorder(mapped(bare, inputs), random)
             with _Exits(recorder), recorder:
                 results = function(*inputs)
-            outputs = mapped(recorder.name, list(leaves(results)))
+            recorder.wrappers.note_call(results)
+            outputs = [recorder.name(bare(result)) for result in leaves(results)]
     finally:
         _active.reset(token)
     recording = Recording(recorder.inputs, recorder.steps, []).only(outputs)
@@ -60,6 +60,9 @@ def record(
         recorder.object("hides a parameter from autograd, by detach, no_grad or a Function")
     if recorder.flaw is not None:
         raise NoProof(recorder.flaw)
+    for part in leaves([recording.steps, recording.outputs]):
+        if isinstance(part, Constant):
+            part.tensor = recorder.wrappers.restored(part.tensor)
     return recording
 
 
@@ -84,11 +87,27 @@ class _Exits(Unvalidated):
 
     def __init__(self, recorder: "_Recorder") -> None:
         super().__init__()
-        self.recorder = recorder
+        self.recorder, self.under_func = recorder, torch._C._are_functorch_transforms_active()
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")
-        if name in _EXITS and any(map(self.recorder.follows, leaves(args))):
+        if self.under_func:
+            return self._with_wrappers(name, func, types, args, kwargs)
+        return self._call(name, func, types, args, kwargs)
+
+    def _with_wrappers(self, name: str, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        """Only here do the tensors show that they require a gradient."""
+        self.recorder.wrappers.note_call([args, kwargs])
+        result = self._call(name, func, types, args, kwargs)
+        parts = [part for part in leaves(result) if self.recorder.follows(bare(part))]
+        hides = name in ("detach", "__get__") or not torch.is_grad_enabled()
+        if hides and any(map(wants_gradient, leaves(args))):
+            hidden = (bare(part) for part in parts if not wants_gradient(part))
+            self.recorder.detached.update(map(self.recorder.name, hidden))
+        return result
+
+    def _call(self, name: str, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        if name in _EXITS and any(self.recorder.follows(bare(part)) for part in leaves(args)):
             self.recorder.object(f"takes the unknown out of torch, to NumPy or Python, by {name}")
         return super().__torch_function__(func, types, args, kwargs)
 
@@ -100,6 +119,7 @@ class _Recorder(TorchDispatchMode):
         self.flaw: str | None = None
         self.steps: list[Step] = []
         self.detached: set[Slot] = set()
+        self.wrappers = Wrappers()
         self._memories: dict[int, _Memory] = {}
         self._constants: dict[int, list[Constant]] = {}
         self._alive: list[Tensor] = []  # so that no id or address comes again
@@ -142,8 +162,12 @@ class _Recorder(TorchDispatchMode):
         followed = draws or any(map(self.follows, leaves([args, kwargs])))
         if func._schema.is_mutable:
             self._preserve(kwargs.get("out", args[0]))
-        if not followed or func.overloadpacket in _SHAPE_ONLY:
+        if func.overloadpacket in _SHAPE_ONLY:
             return func(*args, **kwargs)
+        if not followed:
+            result = func(*args, **kwargs)
+            self.wrappers.note_operation(func, args, kwargs, result)
+            return result
         if func._schema.is_mutable:
             return self._mutate(func, args, kwargs)
         named, result = mapped(self.name, [args, kwargs]), func(*args, **kwargs)
@@ -163,7 +187,7 @@ class _Recorder(TorchDispatchMode):
         """Keep the earlier value of constants that are about to be overwritten."""
         for tensor in leaves(target):
             for constant in self._constants.pop(_storage(tensor), ()):
-                if constant.tensor.requires_grad:
+                if constant.tensor.requires_grad or constant.tensor in self.wrappers:
                     self.object("overwrites a tensor that requires a gradient")
                 constant.tensor = constant.tensor.clone()
 

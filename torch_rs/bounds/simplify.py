@@ -10,6 +10,7 @@ from torch_rs.bounds import curves
 from torch_rs.bounds.affine import Affine, Linear, Range, are_equal, is_zero
 from torch_rs.bounds.combinations import MAXIMUM, PRODUCT, SCALED_SQUARE, SELECT
 from torch_rs.bounds.curves import ABS, EXP, LOG, LOG1P, SIGMOID, SOFTPLUS, SQUARE, Curve
+from torch_rs.bounds.func_wrappers import wants_gradient
 from torch_rs.bounds.program import INPUT, Intervals, Node, Program, ancestry
 from torch_rs.bounds.recording import NoProof
 from torch_rs.bounds.rule import HUGE, Rule, capped
@@ -182,7 +183,7 @@ class Builder:
     def raised(self, x: Affine, exponent: Affine) -> Affine:
         """`x ** exponent` for exponents that may differ, or depend on the unknown."""
         values = exponent.offset
-        if not (exponent.terms or values.requires_grad):
+        if not (exponent.terms or wants_gradient(values)):
             distinct = values.unique()
             if len(distinct) == 1:
                 return self.power(x, float(distinct))

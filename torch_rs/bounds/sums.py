@@ -5,6 +5,7 @@ import torch
 from torch_rs.bounds.affine import Affine, Linear, joined
 from torch_rs.bounds.combinations import RISE, SCALED_SQUARE
 from torch_rs.bounds.curves import EXP, LGAMMA, SQUARE
+from torch_rs.bounds.func_wrappers import wants_gradient
 from torch_rs.bounds.program import Program
 from torch_rs.bounds.simplify import Builder
 
@@ -12,7 +13,7 @@ _FEW = 64  # entries of the nodes that a term may depend on
 
 
 def finished(build: Builder, output: Affine) -> Program:
-    if not any(tensor.requires_grad for tensor in build.program(output).tensors()):
+    if not any(map(wants_gradient, build.program(output).tensors())):
         output = _paired_lgammas(build, _fewer_squares(build, output))
     return build.program(output)
 

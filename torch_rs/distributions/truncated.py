@@ -49,7 +49,6 @@ class Truncated(ProductSampler):
     """
 
     _road: ShortRoad | None = None
-    _inner: ProductSampler | None
 
     def __init__(
         self,
@@ -59,22 +58,26 @@ class Truncated(ProductSampler):
         **options: Unpack[Options],
     ) -> None:
         road = ShortRoad.of(base, low, high)
-        if road is None:
+        if road is not None:
+            self._recipe, self._road = (None, (base, low, high), dict(options)), road
+            self._caches, self.has_rsample, self._device = {}, True, road.base.loc.device
+            self._dtype = self._real = road.base.loc.dtype
+            SamplerCore.__init__(self, self._shape(road.low, road.high), torch.Size(), **options)
+        # Under validation, it is the long road that says what is wrong with the parameters.
+        if road is None or (self._validate_args and (self._core.numel() > MOST or not road.ends())):
             self._set_up(base, low, high, options)
-            return
-        self._road, self._recipe = road, (None, (base, low, high), dict(options))
-        self._base, self._inner, self._caches, self.has_rsample = base, None, {}, True
-        self._dtype = self._real = road.base.loc.dtype
-        self._device = road.base.loc.device
-        shapes = [base.batch_shape, shape_of(road.low), shape_of(road.high)]
-        SamplerCore.__init__(
-            self, broadcast(shapes, "the base and the bounds"), torch.Size(), **options
-        )
-        if self._validate_args and (self._core.numel() > MOST or road.ends() is None):
-            self._set_up(base, low, high, options)  # which says what is wrong, if anything
+
+    @property
+    def _base(self) -> Any:
+        return self._recipe[1][0]
+
+    def _shape(self, low: Any, high: Any) -> torch.Size:
+        shapes = [self._base.batch_shape, shape_of(low), shape_of(high)]
+        return broadcast(shapes, "the base and the bounds")
 
     @public_call
     def _set_up(self, base: Any, low: Any, high: Any, options: Options) -> None:
+        self._recipe = None, (base, low, high), dict(options)
         if not hasattr(base, "event_shape"):
             raise TypeError(f"base must be a distribution, not {type(base).__name__}.")
         if base.event_shape:
@@ -83,34 +86,33 @@ class Truncated(ProductSampler):
                 f"{tuple(base.event_shape)}. Use Constrained(base, condition), or truncate the "
                 "coordinates and call .to_event."
             )
-        self._recipe = None, (base, low, high), dict(options)
-        self._base, window = base, Window(as_parameter(low), as_parameter(high))
-        self._inner = base if isinstance(base, ProductSampler) and is_unchanged(base) else None
-        if self._inner is not None:
-            leaves, windows = self._inner._leaves, [*self._inner._windows, window]
-            if len(windows) == 1 and all(
-                t.periodic for t in self._inner._tolerant_target(False).terms
-            ):
-                leaves = [replace(leaf, turn=window) for leaf in leaves]
-        else:
-            factor = base if isinstance(base, Factor) else None
-            parts = (
-                (base,) if factor is None else (factor.distribution, factor.mode, factor.log_sup)
-            )
-            leaves, windows = [Leaf(*parts, is_base=True, turn=window)], [window]  # type: ignore[misc]
-        shapes = [base.batch_shape, shape_of(window.low), shape_of(window.high)]
-        super().__init__(leaves, windows, broadcast(shapes, "the base and the bounds"), **options)
+        window = self._windows[-1]
+        super().__init__(
+            self._leaves, self._windows, self._shape(window.low, window.high), **options
+        )
 
-    # On the short road, what the long one needs is made when it is first asked for.
+    # What the long road needs is made when it is first asked for.
+
+    @cached_property
+    def _inner(self) -> ProductSampler | None:
+        base = self._base
+        return base if isinstance(base, ProductSampler) and is_unchanged(base) else None
 
     @cached_property
     def _windows(self) -> list[Window]:  # type: ignore[override]
         _, low, high = self._recipe[1]
-        return [Window(as_parameter(low), as_parameter(high))]
+        inner = [] if self._inner is None else self._inner._windows
+        return [*inner, Window(as_parameter(low), as_parameter(high))]
 
     @cached_property
     def _leaves(self) -> list[Leaf]:  # type: ignore[override]
-        return [Leaf(self._base, is_base=True, turn=self._windows[0])]
+        base, inner, window = self._base, self._inner, self._windows[-1]
+        if inner is None:
+            parts = (base.distribution, base.mode, base.log_sup) if isinstance(base, Factor) else ()
+            return [Leaf(*(parts or (base,)), is_base=True, turn=window)]  # type: ignore[misc]
+        if not inner._windows and all(t.periodic for t in inner._tolerant_target(False).terms):
+            return [replace(leaf, turn=window) for leaf in inner._leaves]
+        return inner._leaves
 
     def _tensors(self) -> list[Tensor]:
         if self._road is None:

@@ -135,7 +135,8 @@ class Model:
         part = self._part(outputs, recording)
         chunks = [u[span] for span in spans(len(u), REPLAYED // width_of(part))]
         replay: Any = part.replay_many
-        if len(chunks) > 1 and torch.is_grad_enabled() and _needs_grad(part):
+        hookable = not torch._C._are_functorch_transforms_active()
+        if len(chunks) > 1 and torch.is_grad_enabled() and _needs_grad(part) and hookable:
             replay = partial(checkpoint, replay, use_reentrant=False, preserve_rng_state=False)
         return [torch.cat(column) for column in zip(*map(replay, chunks), strict=True)]
 

@@ -129,6 +129,8 @@ def _bernoulli(d: Any, y: Tensor) -> Tensor:
     if given(d, "probs", "logits") == "probs":
         return _trials(d, y, 1 - y)
     logits, y = torch.broadcast_tensors(d.logits, y.to(d.logits.dtype))
+    if torch._C._are_functorch_transforms_active():  # which would take the cross-entropy apart
+        return y * logsigmoid(logits) + (1 - y) * logsigmoid(-logits)
     return -binary_cross_entropy_with_logits(logits, y, reduction="none")
 
 
