@@ -109,8 +109,13 @@ class Drawing(SamplerCore):
         values = finish(slots.values.to(self._dtype))  # it leaves NaN as it is
         lacking = done.reshape(-1, self._batch_shape.numel()).amin(0).logical_not()
         elements = batch_indices(lacking.nonzero()[:, 0], self._batch_shape)
+        named = (
+            elements
+            if fault.positions is None
+            else batch_indices(fault.positions, self._error_shape())
+        )
         message = (
-            f"{name_elements(elements)} {fault.cause}; {done.numel() - slots.missing:,} of "
+            f"{name_elements(named)} {fault.cause}; {done.numel() - slots.missing:,} of "
             f"{done.numel():,} draws finished (see .samples, .done). {fault.remedy}"
         )
         return BudgetError(message, elements, layout.unfold(values), done)

@@ -9,8 +9,10 @@ from torch_rs.engine.stage import Stage
 from torch_rs.envelopes.best_factor import FactorStage
 from torch_rs.envelopes.coordinates import Coordinates
 from torch_rs.envelopes.method_choice import Plan, is_whole_family
+from torch_rs.estimators.box_integrals import BoxIntegrals
 from torch_rs.estimators.monte_carlo import log_acceptance
 from torch_rs.integration.integrals import Integrals
+from torch_rs.integration.tilt import Tilts
 from torch_rs.targets.closed_products import Reduction, by_coordinate, is_separable, reduce, stack
 from torch_rs.targets.parameters import Snapshot
 from torch_rs.targets.target import Target
@@ -46,6 +48,10 @@ class ProductCache:
     @cached_property
     def integrals(self) -> Integrals:
         return Integrals(by_coordinate(self.reduction.target))
+
+    @cached_property
+    def box_integrals(self) -> BoxIntegrals:
+        return BoxIntegrals(self.plan.tilts if self.reducing else Tilts(self.reduction.target))
 
     @cached_property
     def estimate(self) -> tuple[Tensor, Tensor]:

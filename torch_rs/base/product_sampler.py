@@ -1,5 +1,6 @@
 """What `Product` and `Truncated` share: a density that is a product of families on an interval."""
 
+import warnings
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, Unpack
@@ -19,6 +20,7 @@ from torch_rs.engine.random import Generator
 from torch_rs.engine.stage import Exceeded, Stage
 from torch_rs.envelopes.method_choice import is_whole_family
 from torch_rs.errors import for_those_that_work
+from torch_rs.estimators import gibbs_gradient
 from torch_rs.families import multivariate
 from torch_rs.integration.integrals import Integrals
 from torch_rs.targets.assemble import Leaf, Window, assemble, stepped
@@ -26,10 +28,12 @@ from torch_rs.targets.closed_products import Reduction, by_coordinate, is_separa
 from torch_rs.targets.function_terms import TOO_LOOSE
 from torch_rs.targets.lazy_gradients import lazily, needs_grad
 from torch_rs.targets.log_factor import LogFactor
+from torch_rs.targets.normal_box import is_normal_box
 from torch_rs.targets.supports import support_of_target
 from torch_rs.targets.target import Target, gaussian_guess
 
 _MAX_RESTARTS = 8
+_ROUGH_MASS = 0.05  # a standard error of a box's log mass, beyond which we warn
 
 
 class ProductSampler(Sampler):
@@ -94,7 +98,9 @@ class ProductSampler(Sampler):
         return self._reducing and is_whole_family(target) and target.terms[0].reparameterized
 
     def _is_reparameterized(self, target: Target) -> bool:
-        return not target.discrete and (is_separable(target) or self._draws_from_family())
+        if target.discrete or is_separable(target):
+            return not target.discrete
+        return self._draws_from_family() or is_normal_box(self._cache().reduction.target)
 
     def _stage(self, count: int, recording: bool) -> tuple[Stage, Finish]:
         cache = self._cache()
@@ -154,9 +160,12 @@ class ProductSampler(Sampler):
             return layout.unfold(rounded + (x - x.detach()).to(self._dtype))
         drawn = self._draw(layout, generator, for_gradient=True)
         x = drawn.unrounded
-        change = (
-            cache.integrals.reparameterized(by_coordinate(live), x.flatten(1)).view(x.shape) - x
-        )
+        if is_normal_box(live):
+            change = gibbs_gradient.reparameterized(live, x, self._error_shape(), generator)
+        else:
+            change = (
+                cache.integrals.reparameterized(by_coordinate(live), x.flatten(1)).view(x.shape) - x
+            )
         return layout.unfold(drawn.values + change.to(self._dtype))
 
     def _log_offset(self) -> Tensor | float:
@@ -209,6 +218,15 @@ class ProductSampler(Sampler):
             return -live.log_constant()
         if is_separable(live):
             return cache.integrals.log_integral(by_coordinate(live)).view(live.size, -1).sum(1)
+        if is_normal_box(live):
+            value, error = cache.box_integrals.log_integral(live)
+            if (error > _ROUGH_MASS).any():
+                warnings.warn(
+                    f"the log normaliser of this {type(self).__name__} may be off by more than "
+                    f"{_ROUGH_MASS}, since few proposals are accepted. Its draws are exact.",
+                    stacklevel=2,
+                )
+            return value
         offset = self._log_offset()
         if self.has_enumerate_support:
             return self._summed() - reduction.log_constant() - offset
@@ -244,8 +262,29 @@ class ProductSampler(Sampler):
                 else twin.mode.reshape(-1, *self._event_shape)
             )
         live = self._reduction()[1].target
+        if is_normal_box(live):
+            mean, covariance = self._box_moments(live)
+            return mean if name == "mean" else covariance.diagonal(dim1=1, dim2=2)
         moments = live.terms[0].moments() if is_whole_family(live) else None
         return None if moments is None else moments[name == "variance"][0, 0]
+
+    def _box_moments(self, live: Target) -> tuple[Tensor, Tensor]:
+        if not self._warned:
+            self._warned = True
+            warnings.warn(
+                "the moments of a truncated multivariate normal are estimates, from fixed "
+                "quasi-random points. Expect errors of 0.1% to 3% of a standard deviation.",
+                stacklevel=2,
+            )
+        return self._cache().box_integrals.moments(live)
+
+    def _covariance(self) -> Tensor:
+        live = self._reduction()[1].target
+        if is_normal_box(live):
+            return self._box_moments(live)[1]
+        if is_whole_family(live) and isinstance(live.terms[0], multivariate.MultivariateNormal):
+            return (live.terms[0].root @ live.terms[0].root.mT)[0, 0]
+        return super()._covariance()
 
     def _twin(self) -> Any:
         """The same law from torch, if it is a multivariate closed form."""

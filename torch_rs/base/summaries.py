@@ -60,7 +60,10 @@ class Summaries(Densities):
     @property
     @public_call
     def mean(self) -> Tensor:
-        """The mean: NaN or an infinity where it does not exist."""
+        """The mean: NaN or an infinity where it does not exist.
+
+        For a truncated multivariate normal it is an estimate, and warns.
+        """
         return self._summarised("mean")
 
     @property
@@ -68,6 +71,18 @@ class Summaries(Densities):
     def variance(self) -> Tensor:
         """The variance: infinite where it does not exist."""
         return self._summarised("variance")
+
+    def _covariance(self) -> Tensor:
+        if len(self._event_shape) != 1:
+            raise self._lacks("covariance_matrix", "Its draws are not vectors. Use variance.")
+        self._required_integrals("covariance_matrix")  # so the coordinates are independent
+        return self._flat_summary("variance").diag_embed()
+
+    @property
+    @public_call
+    def covariance_matrix(self) -> Tensor:
+        """Of vectors. For a truncated multivariate normal it is an estimate, and warns."""
+        return self._per_element(self._covariance, self._event_shape * 2)
 
     @property
     @public_call

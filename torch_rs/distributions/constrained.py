@@ -1,9 +1,11 @@
 """Any distribution, given a condition."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, Unpack
 
 import torch
+from pyro.distributions import ImproperUniform
 from torch import Tensor
 from torch.distributions import constraints
 
@@ -13,22 +15,27 @@ from torch_rs.base.function_sampler import FunctionSampler
 from torch_rs.base.public_call import public_call
 from torch_rs.base.scores import MOVED_SUPPORT
 from torch_rs.base.shapes import example_over
+from torch_rs.distributions.product import Product
 from torch_rs.distributions.truncated import Truncated
 from torch_rs.engine.device import WORK
-from torch_rs.engine.random import drawing_privately
+from torch_rs.engine.random import Generator, drawing_privately
 from torch_rs.engine.stage import Stage
 from torch_rs.envelopes.proposal import RegionStage
 from torch_rs.errors import NoDensity
+from torch_rs.families.multivariate import MultivariateNormal
 from torch_rs.targets.assemble import Leaf
 from torch_rs.targets.audit import audit_support
 from torch_rs.targets.batched_function import BatchedFunction
-from torch_rs.targets.constraint_edges import edges_of
+from torch_rs.targets.constraint_edges import box_of, edges_of
 from torch_rs.targets.held_tensors import held_tensors
+from torch_rs.targets.known_families import lineage_of
 from torch_rs.targets.lazy_gradients import refusing
 from torch_rs.targets.supports import Satisfying
 from torch_rs.targets.target import Target
 from torch_rs.targets.user_density import Condition, Region
 from torch_rs.targets.wrapper_laws import law_of
+
+_LEAST_FOR_A_RUN = math.log(1e-7)  # of a box's mass
 
 
 class Constrained(FunctionSampler):
@@ -36,6 +43,9 @@ class Constrained(FunctionSampler):
 
     `run(n).acceptance_rate` is each element's accepted share, and `log_normalizer` the log of the
     condition's probability. For an interval, `Truncated` is faster and reaches any tail.
+
+    A multivariate normal with a constraint that is a box is drawn as `Truncated` draws it, and has
+    `rsample`. Its `run` still proposes from the base, unless the box holds under 1e-7 of the mass.
 
     Args:
         base: A distribution. Drawing needs only its `sample` and its shapes.
@@ -58,6 +68,7 @@ class Constrained(FunctionSampler):
             condition = as_constraint(condition)
         self._recipe = None, (base, condition), dict(options)
         self._base, self._condition = base, condition
+        self._boxes: list[Product | None] = []  # made on first use, and shared by expansions
         self._drawn, self._evaluated = Leaf(base, draws_only=True), Leaf(base, is_base=True)
         self._core = getattr(base, "batch_shape", self._core)
         example = example_over(base)
@@ -66,6 +77,46 @@ class Constrained(FunctionSampler):
         self._declared = condition if isinstance(condition, constraints.Constraint) else None
         with self._checking():
             self._real = self._reach().real
+            self.has_rsample = self._is_normal_on_a_box()
+
+    def _is_normal_on_a_box(self) -> bool:
+        if self._declared is None or box_of(self._declared) is None or not self._event_shape:
+            return False
+        lineage = lineage_of(self._base)
+        normal = isinstance(self._reach().terms[0], MultivariateNormal)
+        return normal and lineage.same_density and bool(self._core.numel())
+
+    def _box(self) -> Product | None:
+        """The same law as a product, which keeps its draws off the edges."""
+        if not self._boxes:
+            self._boxes.append(self._as_product() if self._is_normal_on_a_box() else None)
+        return self._boxes[0]
+
+    def _as_product(self) -> Product:
+        like = torch.empty(0, dtype=self._dtype, device=self._device)
+        ends = (
+            e if isinstance(e, Tensor) else like.new_full((), e)
+            for e in box_of(self._declared) or ()
+        )
+        box = constraints.independent(constraints.interval(*ends), 1)
+        return Product(
+            [self._base, ImproperUniform(box, self._core, self._event_shape)], **self._recipe[2]
+        )
+
+    def rsample(
+        self, sample_shape: Sequence[int] | int = (), *, generator: Generator = None
+    ) -> Tensor:
+        if (box := self._box()) is None:
+            return super().rsample(sample_shape)
+        return (
+            box.expand(self._batch_shape).rsample(sample_shape, generator=generator).to(self._dtype)
+        )
+
+    def _closed_form(self, name: str) -> Tensor | None:
+        return None if (box := self._box()) is None else box._closed_form(name)
+
+    def _covariance(self) -> Tensor:
+        return super()._covariance() if (box := self._box()) is None else box._covariance()
 
     def _reach(self) -> Target:
         return self._proposal_of(self._drawn)
@@ -77,7 +128,10 @@ class Constrained(FunctionSampler):
         return RegionStage(self._reach(), self._region)
 
     def _stage(self, count: int, recording: bool) -> tuple[Stage, Finish]:
-        return self._weights(), lambda draws: draws
+        box = self._box()
+        if box is None or (recording and box._log_mass().min() > _LEAST_FOR_A_RUN):
+            return self._weights(), lambda draws: draws
+        return box._stage(count, recording)
 
     def _log_density(self, x: Tensor) -> Tensor:
         base = self._family(self._evaluated)
@@ -90,6 +144,8 @@ class Constrained(FunctionSampler):
         return values.masked_fill(~inside, -math.inf)
 
     def _log_normalizer(self) -> Tensor:
+        if (box := self._box()) is not None:
+            return box._log_normalizer()
         frame = self._frame()
         edges = None if self._event_shape or self._declared is None else edges_of(self._declared)
         if edges is not None and not frame.discrete and not frame.terms[0].periodic:

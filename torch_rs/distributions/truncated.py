@@ -1,4 +1,4 @@
-"""A univariate distribution on an interval."""
+"""A distribution on an interval, or on a box."""
 
 import math
 from collections.abc import Sequence
@@ -19,11 +19,14 @@ from torch_rs.base.short_road import MOST, ShortRoad
 from torch_rs.distributions.factor import Factor
 from torch_rs.engine.device import WORK
 from torch_rs.engine.random import Generator
+from torch_rs.envelopes.best_factor import Peaks
 from torch_rs.envelopes.coordinates import DrawnCut
 from torch_rs.errors import Fault
 from torch_rs.families.family import Family
 from torch_rs.targets.assemble import Leaf, Window, read_value
+from torch_rs.targets.closed_products import is_separable
 from torch_rs.targets.known_families import KNOWN_FAMILIES, family_of
+from torch_rs.targets.normal_box import is_normal_box
 from torch_rs.targets.parameters import Reader
 from torch_rs.targets.supports import box_constraint
 from torch_rs.targets.wrapper_laws import is_unchanged
@@ -36,16 +39,26 @@ class Truncated(ProductSampler):
     how far out or how narrow the interval is. Any other base is drawn through its cdf if it has
     one, or else by plain rejection. `log_normalizer` is the log of the interval's probability.
 
+    A multivariate normal is drawn by minimax tilting (Botev 2017), in up to a few hundred
+    dimensions. Its draws are exact; its normaliser and its moments are deterministic estimates.
+
     Args:
-        base: A univariate distribution, continuous or discrete.
-        low: The lower bounds, which broadcast with the batch. None or -inf is no bound.
+        base: A univariate distribution, continuous or discrete; a multivariate normal; or
+            independent coordinates.
+        low: The lower bounds, which broadcast with the draws. None or -inf is no bound.
         high: The upper bounds, likewise.
+        matrix: For a normal, `(*batch, bounds, dimension)` and of full row rank. The bounds are
+            then on `matrix @ x`.
         **options: See `Sampler`.
 
     Examples:
         >>> tail = rs.Truncated(Normal(0.0, 1.0), 100.0, 101.0)
         >>> tail.mean, tail.log_normalizer
         (tensor(100.0100), tensor(-5005.5244))
+        >>> normal = MultivariateNormal(torch.zeros(3), torch.eye(3))
+        >>> ordered = rs.Truncated(normal, low=0.0, matrix=torch.eye(3).diff(dim=0))
+        >>> ordered.log_normalizer.exp().round(decimals=3)
+        tensor(0.1670)
     """
 
     _road: ShortRoad | None = None
@@ -55,41 +68,70 @@ class Truncated(ProductSampler):
         base: Distribution | Factor,
         low: Tensor | float | None = None,
         high: Tensor | float | None = None,
+        *,
+        matrix: Tensor | None = None,
         **options: Unpack[Options],
     ) -> None:
-        road = ShortRoad.of(base, low, high)
+        road = ShortRoad.of(base, low, high) if matrix is None else None
         if road is not None:
             self._recipe, self._road = (None, (base, low, high), dict(options)), road
             self._caches, self.has_rsample, self._device = {}, True, road.base.loc.device
             self._dtype = self._real = road.base.loc.dtype
-            SamplerCore.__init__(self, self._shape(road.low, road.high), torch.Size(), **options)
+            SamplerCore.__init__(
+                self, self._shape(road.low, road.high, None), torch.Size(), **options
+            )
         # Under validation, it is the long road that says what is wrong with the parameters.
         if road is None or (self._validate_args and (self._core.numel() > MOST or not road.ends())):
-            self._set_up(base, low, high, options)
+            self._set_up(base, low, high, matrix, options)
 
     @property
     def _base(self) -> Any:
         return self._recipe[1][0]
 
-    def _shape(self, low: Any, high: Any) -> torch.Size:
-        shapes = [self._base.batch_shape, shape_of(low), shape_of(high)]
-        return broadcast(shapes, "the base and the bounds")
+    def _shape(self, low: Any, high: Any, matrix: Tensor | None) -> torch.Size:
+        event, shapes = self._base.event_shape, [shape_of(low), shape_of(high)]
+        if matrix is not None:
+            if (
+                len(event) != 1
+                or matrix.dim() < 2
+                or not 0 < matrix.shape[-2] <= matrix.shape[-1] == event[0]
+            ):
+                raise ValueError(
+                    f"matrix has shape {tuple(matrix.shape)}, and the base has event shape "
+                    f"{tuple(event)}. It needs a column for each coordinate, and full row rank: at "
+                    "most as many rows. For more bounds than that, use Constrained."
+                )
+            event, shapes = matrix.shape[-2:-1], [*shapes, matrix.shape[:-1]]
+        for shape in shapes:
+            if any(n not in (1, m) for n, m in zip(shape[::-1], event[::-1], strict=False)):
+                raise ValueError(
+                    f"a bound has shape {tuple(shape)}, and must end in {tuple(event)}, with one "
+                    "entry for each bounded variable."
+                )
+        batches = [shape[: max(len(shape) - len(event), 0)] for shape in shapes]
+        return broadcast([self._base.batch_shape, *batches], "the base and the bounds")
 
     @public_call
-    def _set_up(self, base: Any, low: Any, high: Any, options: Options) -> None:
-        self._recipe = None, (base, low, high), dict(options)
+    def _set_up(self, base: Any, low: Any, high: Any, matrix: Any, options: Options) -> None:
+        keywords = dict(options) if matrix is None else {"matrix": matrix, **options}
+        self._recipe = None, (base, low, high), keywords
         if not hasattr(base, "event_shape"):
             raise TypeError(f"base must be a distribution, not {type(base).__name__}.")
-        if base.event_shape:
+        last = self._windows[-1]
+        shape = self._shape(last.low, last.high, last.matrix)
+        super().__init__(self._leaves, self._windows, shape, **options)
+        if self._event_shape:
+            with self._checking():
+                self._require_box()
+
+    def _require_box(self) -> None:
+        target = self._cache().reduction.target
+        if not (is_separable(target) or is_normal_box(target) or self._inner):
             raise ValueError(
-                f"Truncated needs a univariate base, and this one has event shape "
-                f"{tuple(base.event_shape)}. Use Constrained(base, condition), or truncate the "
-                "coordinates and call .to_event."
+                "Truncated needs a univariate base, a multivariate normal or independent "
+                f"coordinates, and this {type(self._base).__name__} has event shape "
+                f"{tuple(self._event_shape)}. Use Constrained(base, condition)."
             )
-        window = self._windows[-1]
-        super().__init__(
-            self._leaves, self._windows, self._shape(window.low, window.high), **options
-        )
 
     # What the long road needs is made when it is first asked for.
 
@@ -100,9 +142,10 @@ class Truncated(ProductSampler):
 
     @cached_property
     def _windows(self) -> list[Window]:  # type: ignore[override]
-        _, low, high = self._recipe[1]
+        _, (_, low, high), keywords = self._recipe
+        matrix: Any = as_parameter(keywords.get("matrix"))
         inner = [] if self._inner is None else self._inner._windows
-        return [*inner, Window(as_parameter(low), as_parameter(high))]
+        return [*inner, Window(as_parameter(low), as_parameter(high), matrix=matrix)]
 
     @cached_property
     def _leaves(self) -> list[Leaf]:  # type: ignore[override]
@@ -179,6 +222,10 @@ class Truncated(ProductSampler):
     def _log_sup(self) -> Tensor | None:
         """The peak of this density, of the core batch's shape, if it is known."""
         target = self._cache().target
+        if self._event_shape:  # the base's peak will do
+            peaks = Peaks(target)
+            height = peaks.heights.sum(0)[0] - self._log_mass()
+            return height.expand(target.size).view(self._core)
         if target.num_factors != 1:
             return None
         term, (low, high) = target.terms[0], (edge[None, None] for edge in target.edges())
@@ -191,12 +238,16 @@ class Truncated(ProductSampler):
 
     def _summary(self) -> str:
         window = self._windows[-1]
-        return f"{describe(self._base)}, low={describe(window.low)}, high={describe(window.high)}"
+        ends = f"low={describe(window.low)}, high={describe(window.high)}"
+        matrix = "" if window.matrix is None else f", matrix={describe(window.matrix)}"
+        return f"{describe(self._base)}, {ends}{matrix}"
 
 
 def _as_family(sampler: Truncated, read: Reader) -> Family | None:
     """A truncated family, as a part of a mixture, say."""
     if read.draws_only or isinstance(sampler._base, Factor) or not sampler._core.numel():
+        return None
+    if sampler._event_shape:
         return None
     base = family_of(sampler._base, read)
     if base is None or base.flat() is not False:

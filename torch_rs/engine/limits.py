@@ -94,9 +94,14 @@ current_call = outermost_call.get  # stands for the public call that is under wa
 def inner_watch(total: int) -> Watch:
     """For a loop inside the current call, whose limits it shares, but not its progress bar."""
     outer = _active.get()
-    watch = Watch(replace(outer.limits if outer else Limits(), progress=False), total)
+    watch = Watch(replace(current_limits(), progress=False), total)
     watch._start = outer._start if outer else watch._start
     return watch
+
+
+def current_limits() -> Limits:
+    watch = _active.get()
+    return watch.limits if watch else Limits()
 
 
 def poll() -> None:

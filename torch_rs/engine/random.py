@@ -62,9 +62,10 @@ def fixed_generator(device: torch.device, seed: int = 0x5EED) -> torch.Generator
     return generator.manual_seed(seed)
 
 
-def next_seed(generator: torch.Generator) -> int:
+def next_seed(generator: Generator, device: torch.device | None = None) -> int:
     """The seed of a stream that is independent of what `generator` gives otherwise."""
-    return int(torch.randint(1 << 62, (), device=generator.device, generator=generator))
+    device = generator.device if generator else device
+    return int(torch.randint(1 << 62, (), device=device, generator=generator))
 
 
 def drawing_from(generator: Generator) -> AbstractContextManager[Any]:

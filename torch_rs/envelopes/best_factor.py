@@ -219,6 +219,6 @@ def _log_kernel(term: Family, x: Tensor) -> Tensor:
 
 def _confined(target: Target, x: Tensor, log_accept: Tensor) -> Tensor:
     """Reject what lies outside the common support, where the kernels mean nothing."""
-    if target.event_shape:
-        return log_accept
+    if target.event_shape:  # each factor has masked its own kernel
+        return log_accept if target.window is None else target.in_window(x, log_accept)
     return torch.where(within(x, target.low, target.high).view(x.shape), log_accept, -math.inf)

@@ -16,9 +16,12 @@ from torch_rs.envelopes.equal_boxes import Boxes, box_bits
 from torch_rs.envelopes.fitted import MAX_DIMENSION, Fitted
 from torch_rs.envelopes.planes import Planes, PlanesStage
 from torch_rs.envelopes.strips import Strips, StripsStage, block_size
+from torch_rs.envelopes.tilting import TiltingStage
 from torch_rs.errors import Fault
 from torch_rs.integration.closed_form import Interval, is_invertible
+from torch_rs.integration.tilt import Tilts
 from torch_rs.targets.function_terms import TOO_LOOSE, warn_of_search
+from torch_rs.targets.normal_box import is_normal_box
 from torch_rs.targets.proofs import with_proved_bounds, with_proved_peaks
 from torch_rs.targets.target import Target
 from torch_rs.targets.unconstrained import Unconstrained, unconstrained
@@ -61,6 +64,10 @@ class Plan:
             return None if self.target.event_shape else with_proved_bounds(self.target)
         except NoProof:
             return None
+
+    @cached_property
+    def tilts(self) -> Tilts:
+        return Tilts(self.target)
 
     @cached_property
     def free(self) -> Unconstrained | None:
@@ -281,6 +288,12 @@ METHODS = [
         _inverts,
         lambda target, count: 0,
         lambda plan, *_: Inverse(plan.target, plan.after_inverse),
+    ),
+    Method(
+        "minimax tilting",
+        lambda plan, *_: is_normal_box(plan.target),
+        lambda target, count: 0,
+        lambda plan, *_: TiltingStage(plan.tilts),
     ),
     Method(
         "the best factor, and a hat for the hard elements",

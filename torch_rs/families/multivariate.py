@@ -38,8 +38,11 @@ class MultivariateNormal(Family):
 
     @classmethod
     def from_precision(cls, loc: Tensor, precision: Tensor) -> "MultivariateNormal":
-        lower = torch.linalg.cholesky(precision)
-        return cls(loc, _invert(lower).mT, lower.mT)
+        return cls.from_whitener(loc, torch.linalg.cholesky(precision).mT)
+
+    @classmethod
+    def from_whitener(cls, loc: Tensor, upper: Tensor) -> "MultivariateNormal":
+        return cls(loc, _invert(upper.mT).mT, upper)
 
     def log_kernel(self, x: Tensor) -> Tensor:
         return -0.5 * apply_matrix(self.whitener, x - self.loc).square().sum(-1)

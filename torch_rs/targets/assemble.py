@@ -12,6 +12,7 @@ from torch_rs.engine.device import WORK
 from torch_rs.errors import NoDensity, OutOfRange, require
 from torch_rs.families.discrete import Categorical
 from torch_rs.families.family import Edge, Family, Flag, filled, larger, smaller
+from torch_rs.families.slabs import Slabs
 from torch_rs.targets.audit import audit
 from torch_rs.targets.function_terms import FunctionNotes, function_term
 from torch_rs.targets.held_tensors import warn_of_casts
@@ -33,6 +34,7 @@ class Window:
     low: Value
     high: Value
     steps: tuple[Step, ...] = ()
+    matrix: Tensor | None = None  # if they are bounds on its product with a vector
 
 
 @dataclass
@@ -92,7 +94,11 @@ def assemble(
     leaves = [leaf for leaf in given if not isinstance(leaf.distribution, LogFactor)]
     try:
         terms = [_term(leaf, read) for leaf in leaves]
-        window = _window(windows, read, terms[0].discrete) if windows else None
+        event_shape = torch.Size(leaves[0].distribution.event_shape)
+        slabs = [_slabs(window, read) for window in windows if window.matrix is not None]
+        boxes = [window for window in windows if window.matrix is None]
+        with read.nested(event_shape):
+            window = _window(boxes, read, terms[0].discrete) if boxes else None
         for leaf in given:
             _note_data(leaf.distribution, read)
         for place, leaf in enumerate(leaves):
@@ -117,7 +123,6 @@ def assemble(
     integers = any(isinstance(term, Categorical) or _gives_integers(term) for term in terms)
     dtype = torch.int64 if integers else read.dtype or torch.get_default_dtype()
     assert read.device is not None
-    event_shape = torch.Size(leaves[0].distribution.event_shape)
     target = Target(
         terms, low, high, read.size, event_shape, dtype, read.device, window, real=read.dtype
     )
@@ -127,7 +132,7 @@ def assemble(
             target.constraints += () if constraint is None else (constraint,)
     if check and read.size:
         _require_support(target, any(map(_is_learnt, windows)))
-    if len(given) == len(leaves):
+    if len(given) == len(leaves) and not slabs:
         return target, read.snapshot
     supply, terms = iter(terms), []
     for leaf in given:
@@ -138,7 +143,7 @@ def assemble(
             if is_function
             else next(supply)
         )
-    return replace(target, terms=terms), read.snapshot
+    return replace(target, terms=terms + slabs), read.snapshot
 
 
 def _note_data(factor: Any, read: Reader) -> None:
@@ -174,8 +179,7 @@ def _require_support(target: Target, learnt: bool) -> None:
     ok = target.low <= target.high if target.discrete else target.low < target.high
     if ok is True:
         return
-    ok = filled(ok, torch.empty(0, 0, 0, device=target.device))[0, 0]
-    ok = ok.reshape(len(ok), -1).all(1)
+    ok = _by_element(filled(ok, torch.empty(0, 0, 0, device=target.device)))
     if target.window is None:
         require(ok, "has factors with no common support", "Check the ranges of the factors.")
     remedy = "Widen them to overlap the base's support, or use float64 if they round to one value."
@@ -212,12 +216,39 @@ def _window(windows: Sequence[Window], read: Reader, discrete: bool) -> tuple[Ed
         first = -math.inf if window.low is None else read_value(read, window.low, "low")
         last = math.inf if window.high is None else read_value(read, window.high, "high")
         if read.check and isinstance(first, Tensor) and isinstance(last, Tensor):
-            require((first <= last).all(0)[0], "has low above high", "Swap the bounds.")
+            require(_by_element(first <= last), "has low above high", "Swap the bounds.")
         low, high = larger(low, _tightest(first, 1)), smaller(high, _tightest(last, -1))
     if discrete:
         low = low.detach().ceil() if isinstance(low, Tensor) else low
         high = high.detach().floor() if isinstance(high, Tensor) else high
     return low, high
+
+
+def _by_element(ok: Tensor) -> Tensor:
+    return ok.transpose(0, 2).flatten(1).all(1)
+
+
+def _slabs(window: Window, read: Reader) -> Family:
+    assert window.matrix is not None
+    read.steps, read.owner = window.steps, "Truncated"
+    matrix = read(window.matrix, "matrix", event_dim=2)
+    with read.nested(matrix.shape[-2:-1]):
+        ends = _window([window], read, False)
+    low, high = (filled(end, matrix[..., 0]).expand(-1, -1, -1, matrix.shape[-2]) for end in ends)
+    eps = torch.finfo(read.dtype or WORK).eps
+    if read.check and read.size:
+        kind = OutOfRange if _is_learnt(window) else ValueError
+        require(_by_element(low < high), "has no mass between its bounds", "Widen them.", kind)
+        unit = torch.nn.functional.normalize(matrix.detach(), dim=-1, eps=1e-300)
+        independent = _by_element(torch.linalg.svdvals(unit) > 4 * eps)
+        require(
+            independent,
+            "has a matrix without full row rank",
+            "Drop the rows that depend on others.",
+        )
+    return Slabs(
+        matrix, *(end.expand(len(matrix), -1, -1, -1) for end in (low, high)), rounding=eps
+    )  # type: ignore[misc]
 
 
 def _unknown(leaf: Leaf, read: Reader) -> Unknown:

@@ -14,6 +14,7 @@ from torch_rs.families.discrete import Categorical
 from torch_rs.families.family import Family
 from torch_rs.families.multivariate import Dirichlet, MultivariateNormal, apply_matrix
 from torch_rs.families.saddle_point import Concentrated
+from torch_rs.families.slabs import Slabs
 from torch_rs.families.symmetric import Normal
 from torch_rs.targets.target import Target
 
@@ -105,7 +106,8 @@ def _in_common_form(terms: list[Family]) -> list[Family]:
 def _as_general(term: Family, kinds: set[type]) -> Family:
     if isinstance(term, Exponential) and Gamma in kinds:
         return Gamma(torch.ones_like(term.rate), term.rate)
-    if isinstance(term, Independent) and type(term.base) is Normal and MultivariateNormal in kinds:
+    joint = not kinds.isdisjoint((MultivariateNormal, Slabs))
+    if isinstance(term, Independent) and type(term.base) is Normal and joint:
         scale = term.base.scale
         return MultivariateNormal(term.base.loc, scale.diag_embed(), (1 / scale).diag_embed())
     return term
@@ -200,4 +202,7 @@ def by_coordinate(target: Target) -> Target:
     terms = [_coordinate(term) for term in target.terms]
     positions = torch.arange(size, device=target.device) // event.numel()
     changed = replace(target, terms=terms, size=size, event_shape=torch.Size(), positions=positions)
+    if target.window is not None:
+        low, high = (flat(end) if isinstance(end, Tensor) else end for end in target.window)
+        changed.window = low, high
     return changed.map(flat)

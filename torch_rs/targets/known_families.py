@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from torch_rs.engine.device import WORK
-from torch_rs.errors import require
+from torch_rs.errors import OutOfRange, require
 from torch_rs.families import asymmetric, composite, continuous, discrete, multivariate, symmetric
 from torch_rs.families.family import Family, safe_log
 from torch_rs.families.restricted import Flat, Masked
@@ -123,16 +123,29 @@ def _multivariate_normal(d: Any, read: Reader) -> Family:
     name = given(d, "scale_tril", "covariance_matrix", "precision_matrix")
     matrix = read(unexpanded(getattr(d, name), 2), name, event_dim=2)
     if name == "scale_tril":
+        _require_definite(matrix.diagonal(dim1=-2, dim2=-1) > 0, name, read)
         return multivariate.MultivariateNormal.from_root(loc, matrix.tril())
     if name == "precision_matrix":
-        return multivariate.MultivariateNormal.from_precision(loc, matrix)
-    return multivariate.MultivariateNormal.from_root(loc, torch.linalg.cholesky(matrix))
+        return multivariate.MultivariateNormal.from_whitener(loc, _root(matrix, name, read).mT)
+    return multivariate.MultivariateNormal.from_root(loc, _root(matrix, name, read))
+
+
+def _root(matrix: Tensor, name: str, read: Reader) -> Tensor:
+    root, failed = torch.linalg.cholesky_ex(matrix)
+    _require_definite(failed == 0, name, read)
+    return root
+
+
+def _require_definite(ok: Tensor, name: str, read: Reader) -> None:
+    if read.check:
+        cause = f"has a {name} in {read.owner} that is singular, or not positive definite"
+        require(ok.transpose(0, 2).flatten(1).all(1), cause, "Add to its diagonal.", OutOfRange)
 
 
 def _low_rank_normal(d: Any, read: Reader) -> Family:
     factor = read(d._unbroadcasted_cov_factor, "cov_factor", event_dim=2)
     diagonal = read(d._unbroadcasted_cov_diag, "cov_diag", _POSITIVE, event_dim=1)
-    root = torch.linalg.cholesky(factor @ factor.mT + diagonal.diag_embed())
+    root = _root(factor @ factor.mT + diagonal.diag_embed(), "covariance", read)
     return multivariate.MultivariateNormal.from_root(read(d.loc, "loc", event_dim=1), root)
 
 

@@ -5,10 +5,19 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.distributions import Transform, biject_to, constraints, transform_to
-from torch.nn.functional import logsigmoid
+from torch.distributions import (
+    ComposeTransform,
+    IndependentTransform,
+    Transform,
+    biject_to,
+    constraints,
+    transform_to,
+)
+from torch.nn.functional import logsigmoid, pad
 
 from torch_rs.families.family import Edge
+from torch_rs.families.multivariate import apply_matrix
+from torch_rs.families.slabs import Slabs, between_planes
 from torch_rs.targets.constraint_edges import Interval, hull_of
 from torch_rs.targets.target import Target
 
@@ -80,6 +89,63 @@ def _transform_to_bounds(bounds: Bounds) -> Transform:
     return _ToBounds(bounds)
 
 
+class BetweenPlanes(constraints.Constraint):
+    """The vectors with `low <= matrix @ x <= high` up to rounding, for full row rank."""
+
+    event_dim = 1
+
+    def __init__(self, matrix: Tensor, low: Tensor, high: Tensor) -> None:
+        self.matrix, self.low, self.high = matrix, low, high
+
+    def check(self, value: Tensor) -> Tensor:
+        x, matrix, low, high = (t.double() for t in (value, self.matrix, self.low, self.high))
+        return between_planes(x, matrix, low, high, torch.finfo(self.matrix.dtype).eps)
+
+    def __repr__(self) -> str:
+        return f"BetweenPlanes(matrix={self.matrix}, low={self.low}, high={self.high})"
+
+
+class _Solve(Transform):
+    """From `square @ x` to x, in float64, so that x is off by its own rounding alone."""
+
+    domain = codomain = constraints.real_vector
+    bijective = True
+
+    def __init__(self, square: Tensor, cache_size: int = 0) -> None:
+        super().__init__(cache_size)
+        self.square = square
+
+    def with_cache(self, cache_size: int = 1) -> "_Solve":
+        return _Solve(self.square, cache_size)
+
+    def _call(self, x: Tensor) -> Tensor:
+        return apply_matrix(torch.linalg.inv(self.square), x.double()).to(x.dtype)
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        return apply_matrix(self.square, y.double()).to(y.dtype)
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        return x.new_zeros(x.shape[:-1]) - torch.linalg.slogdet(self.square)[1].to(x.dtype)
+
+    def forward_shape(self, shape: tuple[int, ...]) -> torch.Size:
+        return torch.broadcast_shapes(shape, self.square.shape[:-1])
+
+    inverse_shape = forward_shape
+
+
+@biject_to.register(BetweenPlanes)
+@transform_to.register(BetweenPlanes)
+def _transform_between_planes(planes: BetweenPlanes) -> Transform:
+    """Rows at right angles to the matrix make it square, and have no bounds."""
+    matrix = planes.matrix.double()
+    free = torch.linalg.qr(matrix.detach().mT, "complete")[0].mT[..., matrix.shape[-2] :, :]
+    added = 0, free.shape[-2]
+    box = Bounds(pad(planes.low, added, value=-math.inf), pad(planes.high, added, value=math.inf))
+    return ComposeTransform(
+        [IndependentTransform(_ToBounds(box), 1), _Solve(torch.cat([matrix, free], -2))]
+    )
+
+
 class Satisfying(constraints.Constraint):
     """The points of `outer` at which a predicate holds. Transforms map onto all of `outer`."""
 
@@ -124,16 +190,23 @@ def support_of_target(target: Target, batch_shape: torch.Size) -> constraints.Co
     """The target's box, cut down to its constraints."""
     dtype = target.dtype if target.dtype.is_floating_point else torch.get_default_dtype()
     like = torch.empty(0, dtype=torch.promote_types(dtype, torch.float32), device=target.device)
-    low, high = (
-        e.reshape((batch_shape if e.shape[2] != 1 else ()) + e.shape[3:]).to(like)
-        if isinstance(e, Tensor)
-        else e
-        for e in (target.low, target.high)
-    )
+
+    def shaped(tensor: Tensor) -> Tensor:
+        return tensor.reshape((batch_shape if tensor.shape[2] != 1 else ()) + tensor.shape[3:]).to(
+            like
+        )
+
+    low, high = (shaped(e) if isinstance(e, Tensor) else e for e in (target.low, target.high))
     box = box_constraint(low, high, target.discrete, like, len(target.event_shape))
-    if not target.constraints:
+    planes = [
+        BetweenPlanes(*(shaped(part[factor : factor + 1]) for part in term.tensors()))
+        for term in target.terms
+        if isinstance(term, Slabs)
+        for factor in range(term.num_factors)
+    ]
+    if not (target.constraints or planes):
         return box
-    first, *others = dict.fromkeys(target.constraints)
+    first, *others = [*dict.fromkeys(target.constraints), *planes]
     least, most = (0.0, 1.0) if first is constraints.simplex else hull_of(first)
     if torch.as_tensor((low > least) | (high < most)).any():
         others.append(box)

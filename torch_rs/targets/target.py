@@ -186,9 +186,13 @@ class Target:
     def masked_kernel(self, x: Tensor) -> Tensor:
         """`log_kernel` for any x: -inf outside the support, with finite gradients."""
         total = sum_factors(term.masked_kernel(x) for term in self._groups(x))
-        if self.window is None:
-            return total
-        return total.masked_fill(~within(x[None], self.low, self.high)[0], -math.inf)
+        return total if self.window is None else self.in_window(x, total)
+
+    def in_window(self, x: Tensor, values: Tensor) -> Tensor:
+        """`values`, with -inf where x lies outside the bounds."""
+        inside = within(x[None], self.low, self.high)[0]
+        inside = inside.flatten(2).all(2) if self.event_shape else inside
+        return values.masked_fill(~inside, -math.inf)
 
     def log_constant(self) -> Tensor:
         """What `log_kernel` lacks of the product of the densities: `(size or 1,)`."""

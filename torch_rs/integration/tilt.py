@@ -1,0 +1,200 @@
+"""Minimax tilting (Botev 2017): the order and the shifts with which to draw a normal on a box.
+
+The bounded variables are `(I + lower) @ z`, up to a scale, for independent normals z. Each z_k is
+drawn in turn from a unit normal with mean m_k, cut to its interval. Let t_k = m_k + (lower @ z)_k,
+and P_k(t_k) be that interval's probability. Then log P_k is concave, so it lies under its tangent
+at any point. If m is `lower.T` times the tangents' slopes, their sum cancels all else that depends
+on z in the log weight. So any points give a proved bound, and Newton's method only makes it least.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_rs.engine.device import spans
+from torch_rs.engine.limits import poll
+from torch_rs.errors import OutOfRange
+from torch_rs.families.normal_interval import NormalInterval, log_bell
+from torch_rs.targets.normal_box import NormalBox
+from torch_rs.targets.target import Target
+
+ROUNDING = 1e-6  # the most error in a log weight that we accept
+_EPS = 2.0**-52
+_TIES = 1e-4  # in the log: variables that are so alike keep their order
+_MAX_STEPS, _MAX_HALVINGS = 200, 40
+_BLOCK = 10  # variables whose shifts come from one product of matrices
+_KEPT = 1 << 21  # numbers in one matrix for each element
+
+
+class Ordered(NamedTuple):
+    """A `NormalBox` in some order of its bounds. It has a graph if the box has one."""
+
+    lower: Tensor  # (size, bounds, bounds), zero on and above the diagonal
+    edges: Tensor  # (size, 2, bounds), in conditional standard deviations
+    basis: Tensor  # (size, dimension, bounds): orthonormal, from z to the box's noise
+
+    @classmethod
+    def of(cls, box: NormalBox, order: Tensor) -> "Ordered":
+        """A QR of the root keeps twice the digits of a Cholesky factor of the covariance."""
+        rows = box.rows.expand(len(order), -1, -1).take_along_dim(order[:, :, None], 1)
+        basis, upper = torch.linalg.qr(rows.mT)
+        diagonal = upper.diagonal(dim1=1, dim2=2)[:, None]
+        sign, scale = diagonal.detach().sign(), diagonal.abs()
+        edges = box.edges.expand(len(order), -1, -1).take_along_dim(order[:, None], 2)
+        return cls((upper.mT * sign / scale.mT).tril(-1), edges / scale, basis * sign)
+
+
+def times(matrix: Tensor, vectors: Tensor) -> Tensor:
+    return (matrix @ vectors[..., None])[..., 0]
+
+
+class Tangents:
+    """Of each log P_k at `points`, with the means and the bound that follow."""
+
+    def __init__(self, lower: Tensor, edges: Tensor, points: Tensor) -> None:
+        self.points, self.interval = points, NormalInterval(*(edges - points[:, None]).unbind(1))
+        self.slopes, self.variances = self.interval.moments()
+        self.means = times(lower.mT, self.slopes)
+        parts = self.means.square() / 2, self.slopes * (self.means - points), self.interval.log_mass
+        self.log_bound = sum(parts).sum(1)  # type: ignore[union-attr]
+        self.noise = 4 * _EPS * sum(part.abs() for part in parts).sum(1)  # type: ignore[union-attr]
+
+
+def residual(lower: Tensor, points: Tensor, slopes: Tensor) -> Tensor:
+    """Zero at the least bound: there the points are the t of the proposal's own mean."""
+    means = times(lower.mT, slopes)
+    return points - means - times(lower, means + slopes)
+
+
+def jacobian(lower: Tensor, variances: Tensor) -> Tensor:
+    """Of `residual`, in the points."""
+    coupling = lower @ lower.mT + lower + lower.mT
+    return coupling * (1 - variances[:, None]) + torch.ones_like(variances).diag_embed()
+
+
+@dataclass
+class Tilt:
+    order: Tensor  # (size, bounds)
+    points: Tensor  # likewise
+    box: NormalBox
+    ordered: Ordered
+    tangents: Tangents
+
+    @classmethod
+    @torch.no_grad()
+    def of(cls, target: Target) -> "Tilt":
+        box = NormalBox.of(target)
+        order, start = _hardest_first(box, target.size)
+        ordered = Ordered.of(box, order)
+        cause = "has bounded variables that float64 cannot tell from linearly dependent"
+        remedy = "Add to the diagonal of the covariance, or drop a row of the matrix."
+        target.require(
+            ordered.lower.abs().amax((1, 2)) < ROUNDING / _EPS, cause, remedy, OutOfRange
+        )
+        tangents = Tangents(*ordered[:2], _best_points(*ordered[:2], start))
+        _require_resolved(target, ordered, tangents)
+        return cls(order, tangents.points, box, ordered, tangents)
+
+
+class Tilts:
+    """Those of a small batch are kept. A large one has them made a part at a time."""
+
+    def __init__(self, target: Target) -> None:
+        self.target = target
+        self.most_width = max(1, _KEPT // target.event_shape.numel() ** 2)
+        self.whole = Tilt.of(target) if target.size <= self.most_width else None
+
+    def of(self, elements: Tensor | None) -> Tilt:
+        return (
+            self.whole if self.whole and elements is None else Tilt.of(self.target.take(elements))
+        )
+
+
+def _hardest_first(box: NormalBox, size: int) -> tuple[Tensor, Tensor]:
+    """The order of Genz and Bretz: next comes the least likely interval, given means so far.
+
+    Also returns each variable's t at those means, as a start for Newton's method.
+    """
+    covariance = (box.rows @ box.rows.mT).expand(size, -1, -1)
+    variances = covariance.diagonal(dim1=1, dim2=2).clone()
+    bounds, floor = variances.shape[1], _EPS * variances
+    bias = _TIES * torch.arange(bounds, device=floor.device).to(floor).repeat(size, 1)
+    columns, shift, order, points = torch.zeros_like(covariance), torch.zeros_like(floor), [], []
+    for step in range(bounds):
+        poll()
+        scale = variances.maximum(floor).sqrt()
+        ends = (box.edges - shift[:, None]) / scale[:, None]
+        log_mass = NormalInterval(*ends.unbind(1)).log_mass
+        chosen = (log_mass.nan_to_num(0.0) + bias).argmin(1, keepdim=True)
+        own, row = scale.gather(1, chosen), chosen[:, :, None].expand(-1, -1, bounds)
+        known = columns[:, :, :step].gather(1, row[:, :, :step]) @ columns[:, :, :step].mT
+        column = ((covariance.gather(1, row) - known)[:, 0] / own).clamp(-scale, scale)
+        ends = ends.gather(2, chosen[:, None].expand(-1, 2, 1))
+        heights = (log_bell(ends) - log_mass.gather(1, chosen)[:, None]).exp_()
+        mean = torch.sub(*heights.unbind(1)).nan_to_num_(0.0).clamp_(*ends.unbind(1))
+        order.append(chosen)
+        points.append(shift.gather(1, chosen) / own)
+        columns[:, :, step] = column
+        shift, variances = shift.addcmul(column, mean), variances.addcmul(column, column, value=-1)
+        bias.scatter_(1, chosen, math.inf)
+    return torch.cat(order, 1), torch.cat(points, 1)
+
+
+def _best_points(lower: Tensor, edges: Tensor, points: Tensor) -> Tensor:
+    """Newton's method, with steps that are halved until the bound does not rise."""
+    active = torch.arange(len(points), device=points.device)
+    for _ in range(_MAX_STEPS):
+        poll()
+        problem = lower[active], edges[active]
+        now = Tangents(*problem, points[active])
+        system = jacobian(problem[0], now.variances), residual(problem[0], now.points, now.slopes)
+        step, noise = torch.linalg.solve_ex(*system)[0].nan_to_num(0.0, 0.0, 0.0), now.noise + 1e-11
+        for halvings in range(_MAX_HALVINGS):
+            change = Tangents(*problem, now.points - step).log_bound - now.log_bound
+            if not halvings:
+                settled = change.abs() <= noise
+            worse = ~(change <= noise)
+            if not worse.any():
+                break
+            step = torch.where(worse[:, None], step / 2, step)
+        points = points.index_copy(0, active, now.points - step * ~worse[:, None])
+        active = active[~(settled | worse)]
+        if not len(active):
+            break
+    return points
+
+
+def _require_resolved(target: Target, ordered: Ordered, tangents: Tangents) -> None:
+    interval, means, slopes = tangents.interval, tangents.means.abs(), tangents.slopes.abs()
+    reach = times(ordered.lower.abs(), 1 + means + slopes) + means + slopes + 1
+    sensitivity = 1 + slopes + 1 / (interval.far - interval.near)
+    error = _EPS * (reach * sensitivity + interval.log_near.abs() / interval.share.clamp(min=1e-4))
+    cause = "has bounds so far out, or so close together, that float64 cannot resolve its density"
+    remedy = "Check them against the mean and the covariance."
+    target.require(error.sum(1) < ROUNDING, cause, remedy, OutOfRange)
+
+
+Step = Callable[[int, Tensor], tuple[Tensor, Tensor]]
+
+
+def walk(lower: Tensor, count: int, step: Step) -> tuple[Tensor, Tensor]:
+    """Points z, `(size, bounds, count)`, and the sum of their intervals' log masses.
+
+    `step(k, shift)` gives z_k and its log mass, both `(size, 1, count)`, from `(lower @ z)_k`.
+    """
+    size, bounds, _ = lower.shape
+    z, log_mass = lower.new_zeros(size, 0, count), lower.new_zeros(())
+    for block in spans(bounds, _BLOCK):
+        poll()
+        shifts, done = lower[:, block, : block.start] @ z, [z]
+        for k in range(block.start, block.stop):
+            value, own = step(k, shifts[:, :1])
+            shifts = shifts[:, 1:].addcmul(lower[:, k + 1 : block.stop, k, None], value)
+            log_mass = log_mass + own
+            done.append(value)
+        z = torch.cat(done, 1)
+    return z, log_mass[:, 0]
