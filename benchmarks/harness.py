@@ -112,4 +112,12 @@ def compare(
         first = [""] * 3
 
 
+def ratios(title: str, *cases: tuple[str, Contender, str, Contender]) -> None:
+    """Each case is the work, ours, the yardstick's name and the yardstick."""
+    heading(title, "work", "ours", "yardstick", "its time", "our time over its")
+    for work, own, name, other in cases:
+        mine, theirs = race(own, other)
+        row(work, duration(mine), name, duration(theirs), f"{mine / theirs:.2f}")
+
+
 COMPARISON = ("work", "ours", "× `torch.rand`", "peer", "its time", "our speed-up", "goal")

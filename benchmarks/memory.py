@@ -9,7 +9,7 @@ import pyro
 import torch
 
 import torch_rs as rs
-from benchmarks import models
+from benchmarks import models, normal_boxes
 from benchmarks.harness import heading, row, verdict
 from benchmarks.likelihoods import abilities
 from benchmarks.products import cauchys, fits_cauchys, fits_pairs, pair, pair_parameters, pairs
@@ -53,6 +53,19 @@ def many_people():
     return lambda: contender.check(draws)
 
 
+def many_boxes():
+    low = torch.randn(10**5, 20)
+    contender = normal_boxes.boxes(low, low + 2, ())
+    draws = contender.work()
+    return lambda: contender.check(draws)
+
+
+def long_orthant():
+    contender = normal_boxes.orthant(100, 10**6)
+    draws = contender.work()
+    return lambda: contender.check(draws[:10_000])
+
+
 def many_rows(make):
     model, data = make(5, 10**5)
     beta = rs.Posterior(model, (pyro, *data), method="proved").sample((1000,))["beta"]
@@ -81,6 +94,8 @@ def usage():
         ("`rsample` and backward, 1e6 targets", backward_targets, 2000, None),
         ("`rsample` and backward, 1e6 draws", backward_draws, 2000, None),
         ("1e5 people, 30 items, 12 MB of data", many_people, None, 512),
+        ("1e5 boxes at d = 20, 8 MB of output", many_boxes, None, None),
+        ("1e6 draws of the orthant at d = 100, 400 MB of output", long_orthant, None, None),
         ("linear regression, 1e5 rows", partial(many_rows, models.linear), None, 1000),
         ("logistic regression, 1e5 rows", partial(many_rows, models.logistic), None, 1000),
         ("one draw of the 256×256 torus at 0.3", large_grid, 1000, None),

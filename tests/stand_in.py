@@ -94,6 +94,8 @@ def others(theta):
             [Normal(theta, 1.0), Cauchy(0.0, 1.0)], method="factor", mixture_weights=[0.5, 0.5]
         ),
         rs.Truncated(Gamma(theta.exp(), 1.0), 30.0),
+        rs.Truncated(MultivariateNormal(mean, eye + 1), 0.0, 3.0),
+        rs.Truncated(MultivariateNormal(mean, eye + 1), 50.0, matrix=1 + eye[:1]),
         rs.Rejection(
             lambda x: zoo.log_bell(x, mean).sum(-1), MultivariateNormal(0 * eye[0], 4 * eye)
         ),

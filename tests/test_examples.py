@@ -17,6 +17,7 @@ from examples import (
     newcomb,
     perfect_mcmc,
     policy,
+    probit,
     product_paper,
     variance,
 )
@@ -60,6 +61,11 @@ def test_the_policy_nears_the_best_one():
 
 def test_the_censored_regression_recovers_the_truth():
     assert_close(censored.main(), censored.TRUTH, 0, 0.15)  # 4 standard errors
+
+
+def test_both_roads_to_a_probit_posterior_agree():
+    found = stats.ks_2samp(*probit.main().values(), method="asymp")
+    assert found.pvalue.min() > FALSE_ALARM / 3
 
 
 def test_the_product_paper():

@@ -16,7 +16,7 @@ from torch_rs.integration.tilt import ROUNDING, Tilt, Tilts, times, walk
 
 _ROOT_HALF = math.sqrt(0.5)
 _PLAIN_DEPTH, _PLAIN_SHARE = 20.0, 1e-4  # of the intervals for which `erfc` alone is accurate
-_RISKY = 8.0  # a variance of the log weights' parts, below which no target is hopeless
+_RISKY = 4.0  # twice the expected loss in the log weight, below which a pilot is not worth it
 _PILOT = 4, 2048  # the elements that are tried, and their proposals
 
 

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from collections.abc import Callable
 
 import torch
@@ -16,6 +17,7 @@ from torch_rs.targets.normal_box import NormalBox
 from torch_rs.targets.target import Target
 
 _NUMBERS = 1 << 19  # in the points of one part of the batch
+_LAYER = 32  # points, below which a gradient is unreliable
 _GROUPS = 8  # of points, whose spread shows the error
 
 
@@ -37,6 +39,7 @@ class Weighted:
     def __init__(self, tilt: Tilt, live: Target) -> None:
         self.box, self.ordered, means = tilt.box, tilt.ordered, tilt.tangents.means
         if needs_grad(live):
+            _warn_if_collinear(tilt)
             self.box = NormalBox.of(live)
             self.ordered = Ordered.of(self.box, tilt.order)
             means = _moving_means(tilt, self.ordered)
@@ -69,6 +72,18 @@ class Weighted:
             covariance = covariance + across @ across.mT
         covariance = (covariance + covariance.mT) / 2
         return torch.cat([(self.box.loc + times(along, mean))[:, None], covariance], 1)
+
+
+def _warn_if_collinear(tilt: Tilt) -> None:
+    """An edge of a variable that the earlier ones nearly fix acts on a thin layer of the points."""
+    lower, edges, _ = tilt.ordered
+    bounded = (edges.abs() < HUGE**0.5).any(1)
+    if (lower.norm(dim=2) * bounded).max() > _count(lower.shape[1]) / _LAYER:
+        warnings.warn(
+            "the bounded variables are nearly collinear, so gradients of this normal's log_prob "
+            "and moments may be far off. Their values are not affected, and nor is rsample.",
+            stacklevel=2,
+        )
 
 
 def _moving_means(tilt: Tilt, ordered: Ordered) -> Tensor:

@@ -18,7 +18,7 @@ from torch import Tensor
 from torch_rs.engine.device import spans
 from torch_rs.engine.limits import poll
 from torch_rs.errors import OutOfRange
-from torch_rs.families.normal_interval import NormalInterval, log_bell
+from torch_rs.families.normal_interval import HUGE, NormalInterval, log_bell
 from torch_rs.targets.normal_box import NormalBox
 from torch_rs.targets.target import Target
 
@@ -88,14 +88,14 @@ class Tilt:
     @torch.no_grad()
     def of(cls, target: Target) -> "Tilt":
         box = NormalBox.of(target)
-        order, start = _hardest_first(box, target.size)
+        order, means = _hardest_first(box, target.size)
         ordered = Ordered.of(box, order)
         cause = "has bounded variables that float64 cannot tell from linearly dependent"
         remedy = "Add to the diagonal of the covariance, or drop a row of the matrix."
         target.require(
             ordered.lower.abs().amax((1, 2)) < ROUNDING / _EPS, cause, remedy, OutOfRange
         )
-        tangents = Tangents(*ordered[:2], _best_points(*ordered[:2], start))
+        tangents = Tangents(*ordered[:2], _best_points(*ordered[:2], times(ordered.lower, means)))
         _require_resolved(target, ordered, tangents)
         return cls(order, tangents.points, box, ordered, tangents)
 
@@ -117,31 +117,30 @@ class Tilts:
 def _hardest_first(box: NormalBox, size: int) -> tuple[Tensor, Tensor]:
     """The order of Genz and Bretz: next comes the least likely interval, given means so far.
 
-    Also returns each variable's t at those means, as a start for Newton's method.
+    Also returns those means, from which Newton's method starts.
     """
-    covariance = (box.rows @ box.rows.mT).expand(size, -1, -1)
-    variances = covariance.diagonal(dim1=1, dim2=2).clone()
-    bounds, floor = variances.shape[1], _EPS * variances
-    bias = _TIES * torch.arange(bounds, device=floor.device).to(floor).repeat(size, 1)
-    columns, shift, order, points = torch.zeros_like(covariance), torch.zeros_like(floor), [], []
-    for step in range(bounds):
+    residue = (box.rows @ box.rows.mT).expand(size, -1, -1).clone()  # given those chosen
+    variances, edges = residue.diagonal(dim1=1, dim2=2), box.edges.expand(size, -1, -1).clone()
+    floor, everyone = _EPS * variances, torch.arange(size, device=edges.device)
+    bias = _TIES * torch.arange(floor.shape[1], device=floor.device).to(floor).repeat(size, 1)
+    order, means, endless = [], [], edges.new_tensor([-HUGE, HUGE])
+    for _ in range(floor.shape[1]):
         poll()
-        scale = variances.maximum(floor).sqrt()
-        ends = (box.edges - shift[:, None]) / scale[:, None]
+        scale = variances.maximum(floor).sqrt_()
+        ends = edges / scale[:, None]
         log_mass = NormalInterval(*ends.unbind(1)).log_mass
-        chosen = (log_mass.nan_to_num(0.0) + bias).argmin(1, keepdim=True)
-        own, row = scale.gather(1, chosen), chosen[:, :, None].expand(-1, -1, bounds)
-        known = columns[:, :, :step].gather(1, row[:, :, :step]) @ columns[:, :, :step].mT
-        column = ((covariance.gather(1, row) - known)[:, 0] / own).clamp(-scale, scale)
-        ends = ends.gather(2, chosen[:, None].expand(-1, 2, 1))
-        heights = (log_bell(ends) - log_mass.gather(1, chosen)[:, None]).exp_()
+        chosen = (log_mass.nan_to_num(0.0) + bias).argmin(1)
+        at, ends = (everyone, chosen), ends[everyone, :, chosen]
+        heights = (log_bell(ends) - log_mass[at][:, None]).exp_()
         mean = torch.sub(*heights.unbind(1)).nan_to_num_(0.0).clamp_(*ends.unbind(1))
+        column = (residue[at] / scale[at][:, None]).clamp_(-scale, scale)[:, None]
+        residue.addcmul_(column, column.mT, value=-1)
+        edges.addcmul_(column, mean[:, None, None], value=-1)
+        edges[everyone, :, chosen] = endless  # which spares it the slow ways of far intervals
+        bias[at] = math.inf
         order.append(chosen)
-        points.append(shift.gather(1, chosen) / own)
-        columns[:, :, step] = column
-        shift, variances = shift.addcmul(column, mean), variances.addcmul(column, column, value=-1)
-        bias.scatter_(1, chosen, math.inf)
-    return torch.cat(order, 1), torch.cat(points, 1)
+        means.append(mean)
+    return torch.stack(order, 1), torch.stack(means, 1)
 
 
 def _best_points(lower: Tensor, edges: Tensor, points: Tensor) -> Tensor:
@@ -187,14 +186,17 @@ def walk(lower: Tensor, count: int, step: Step) -> tuple[Tensor, Tensor]:
     `step(k, shift)` gives z_k and its log mass, both `(size, 1, count)`, from `(lower @ z)_k`.
     """
     size, bounds, _ = lower.shape
-    z, log_mass = lower.new_zeros(size, 0, count), lower.new_zeros(())
-    for block in spans(bounds, _BLOCK):
+    log_mass, blocks = lower.new_zeros(()), spans(bounds, _BLOCK)
+    parts: list[Tensor] = []
+    for block in blocks:
         poll()
-        shifts, done = lower[:, block, : block.start] @ z, [z]
+        shifts, done = lower.new_zeros(size, block.stop - block.start, count), []
+        for earlier, part in zip(blocks, parts, strict=False):
+            shifts.baddbmm_(lower[:, block, earlier], part)
         for k in range(block.start, block.stop):
             value, own = step(k, shifts[:, :1])
             shifts = shifts[:, 1:].addcmul(lower[:, k + 1 : block.stop, k, None], value)
             log_mass = log_mass + own
             done.append(value)
-        z = torch.cat(done, 1)
-    return z, log_mass[:, 0]
+        parts.append(torch.cat(done, 1))
+    return torch.cat(parts, 1), log_mass[:, 0]

@@ -246,9 +246,8 @@ def _slabs(window: Window, read: Reader) -> Family:
             "has a matrix without full row rank",
             "Drop the rows that depend on others.",
         )
-    return Slabs(
-        matrix, *(end.expand(len(matrix), -1, -1, -1) for end in (low, high)), rounding=eps
-    )  # type: ignore[misc]
+    low, high = (end.expand(len(matrix), -1, -1, -1) for end in (low, high))
+    return Slabs(matrix, low, high, eps)
 
 
 def _unknown(leaf: Leaf, read: Reader) -> Unknown:

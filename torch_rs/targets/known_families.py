@@ -17,7 +17,7 @@ from torch_rs.families import asymmetric, composite, continuous, discrete, multi
 from torch_rs.families.family import Family, safe_log
 from torch_rs.families.restricted import Flat, Masked
 from torch_rs.targets.constraint_edges import box_of
-from torch_rs.targets.parameters import Reader, unexpanded
+from torch_rs.targets.parameters import Reader
 from torch_rs.targets.subclasses import Ancestors
 from torch_rs.targets.transform_laws import steps_of
 
@@ -119,9 +119,12 @@ def _number_or_tensor(
 
 
 def _multivariate_normal(d: Any, read: Reader) -> Family:
-    loc = read(unexpanded(d.loc, 1), "loc", event_dim=1)
+    loc = read(d.loc, "loc", event_dim=1)
     name = given(d, "scale_tril", "covariance_matrix", "precision_matrix")
-    matrix = read(unexpanded(getattr(d, name), 2), name, event_dim=2)
+    matrix, own = getattr(d, name), d._unbroadcasted_scale_tril.shape
+    for dim, size in enumerate((1,) * (matrix.dim() - len(own)) + own):  # undo torch's broadcast
+        matrix = matrix.narrow(dim, 0, 1) if size == 1 < matrix.shape[dim] else matrix
+    matrix = read(matrix, name, event_dim=2)
     if name == "scale_tril":
         _require_definite(matrix.diagonal(dim1=-2, dim2=-1) > 0, name, read)
         return multivariate.MultivariateNormal.from_root(loc, matrix.tril())

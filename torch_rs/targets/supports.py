@@ -198,7 +198,7 @@ def support_of_target(target: Target, batch_shape: torch.Size) -> constraints.Co
 
     low, high = (shaped(e) if isinstance(e, Tensor) else e for e in (target.low, target.high))
     box = box_constraint(low, high, target.discrete, like, len(target.event_shape))
-    planes = [
+    planes: list[constraints.Constraint] = [
         BetweenPlanes(*(shaped(part[factor : factor + 1]) for part in term.tensors()))
         for term in target.terms
         if isinstance(term, Slabs)
