@@ -60,12 +60,19 @@ def speed():
     low = torch.randn(10_000, 5)
     high = low + 1 + torch.rand(10_000, 5)
     untruncated = Contender("", lambda: normal(100).sample((10_000,)))
+    one_box = boxes(low[0], high[0], (10_000,))
+    with_backward = Contender("", pathwise, fits_boxes(0.0, np.inf))
     ratios(
         "Truncated multivariate normals",
-        ("10,000 draws of the orthant, d = 100", orthant(100, 10_000), "torch's, untruncated", untruncated),
-        ("10,000 boxes, d = 5, one draw each", boxes(low, high, ()), "10,000 draws of one", boxes(low[0], high[0], (10_000,))),
-        ("`rsample` and backward, 1,000 draws, d = 10", Contender("", pathwise, fits_boxes(0.0, np.inf)), "`sample`", orthant(10, 1000)),
-    )  # fmt: skip
+        ("10,000 draws of the orthant, d = 100", orthant(100, 10_000), "torch, uncut", untruncated),
+        ("10,000 boxes, d = 5, one draw each", boxes(low, high, ()), "one box as often", one_box),
+        (
+            "`rsample` and backward, 1,000 draws, d = 10",
+            with_backward,
+            "`sample`",
+            orthant(10, 1000),
+        ),
+    )
     dimensions()
     if HAS_BOTORCH:
         botorch()
@@ -79,9 +86,7 @@ def banded(d):
 
 def dense(d):
     root = torch.randn(d, d, dtype=torch.float64)
-    return rs.Truncated(
-        MultivariateNormal(0 * root[0], root @ root.T / d + 0.1 * torch.eye(d)), 0.0
-    )
+    return rs.Truncated(MultivariateNormal(0 * root[0], root @ root.T / d + torch.eye(d)), 0.0)
 
 
 def dimensions():
@@ -90,7 +95,7 @@ def dimensions():
     for name, make in (
         ("orthant, correlations 0.5", lambda d: rs.Truncated(normal(d), 0.0)),
         ("unit cube, banded precision (Botev's second problem)", banded),
-        ("orthant, Wishart covariance plus 0.1 I", dense),
+        ("orthant, Wishart covariance plus I", dense),
     ):
         cells = []
         for d in sizes:

@@ -525,8 +525,12 @@ def test_bad_shapes_and_bases(base, low, matrix, message):
 def test_a_hopeless_box_says_so_at_once():
     root = torch.randn(200, 100, generator=torch.Generator().manual_seed(0)).double()
     covariance = torch.stack([equal(200), root @ root.T / 200 + 1e-4 * torch.eye(200)])
-    with pytest.raises(rs.BudgetError, match=r"element \(1,\) would need about 1e\d+ proposals"):
-        rs.Truncated(normal(covariance), 0.0).sample()
+    sampler = rs.Truncated(normal(covariance), 0.0)
+    with pytest.raises(rs.BudgetError, match=r"\(1,\) would need about 1e\d+ proposals") as caught:
+        sampler.sample((3,))
+    assert caught.value.done.tolist() == [[True, False]] * 3
+    with pytest.raises(rs.BudgetError, match="would need about"):
+        sampler.expand((3, 2)).run(2)
 
 
 def test_empty_batches_and_inference_mode():

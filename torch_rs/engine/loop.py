@@ -10,7 +10,6 @@ from torch_rs.engine.device import WORK, chunk_size, spans
 from torch_rs.engine.limits import Watch, inner_watch
 from torch_rs.engine.random import Generator
 from torch_rs.engine.record import Record
-from torch_rs.engine.segments import pick
 from torch_rs.engine.slots import Slots
 from torch_rs.engine.stage import Chunk, Proposals, Stage, Status
 
@@ -27,7 +26,7 @@ class Loop:
 
     def run(self, stage: Stage) -> None:
         slots = self.slots
-        status = Status(slots.count, slots.size, slots.missing, slots.device)
+        status = Status(slots.count, slots.size, slots.missing, slots.device, self.sources)
         while slots.missing:
             previous, stage = stage, stage.advance(status)
             status.is_new = not status.round or stage is not previous
@@ -62,13 +61,7 @@ class Loop:
                 elements = torch.arange(columns.start, columns.stop, device=slots.device)
             elif elements is not None:
                 elements = elements[columns]
-            sources = (
-                elements
-                if self.sources is None
-                else self.sources
-                if elements is None
-                else pick(self.sources, elements)
-            )
+            sources = status.sources_of(elements)
             lacking = slots.lacking(elements) if status.round else None
             charged = max(columns.stop - columns.start, stage.least_width)
             for rows in spans(stage.tries(status, lacking), int(height // charged)):

@@ -27,6 +27,7 @@ class Status:
     num_open: int  # elements that still lack draws
     missing: int  # draws that they lack, in all
     device: torch.device
+    sources: Tensor | None = None  # the stage's element for each of the call's
     open_elements: Tensor | None = None  # None stands for all
     round: int = 0
     is_new: bool = True  # whether this is the stage's first round
@@ -38,6 +39,11 @@ class Status:
     def rate(self) -> float:
         """The acceptance rate of the last round, kept above zero."""
         return min(1.0, (self.accepted + 0.5) / self.proposed) if self.proposed else 1.0
+
+    def sources_of(self, elements: Tensor | None) -> Tensor | None:
+        if self.sources is None or elements is None:
+            return elements if self.sources is None else self.sources
+        return pick(self.sources, elements)
 
     def finish_round(
         self, rows: int, proposed: int, accepted: int, still_open: Tensor | None

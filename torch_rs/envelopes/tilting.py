@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_rs.engine.limits import current_limits
 from torch_rs.engine.random import Generator, fixed_generator, uniform
-from torch_rs.engine.stage import Proposals, Stage
+from torch_rs.engine.stage import Proposals, Stage, Status
 from torch_rs.errors import BudgetError, Fault
 from torch_rs.families.family import TINY, standard_normal
 from torch_rs.families.normal_interval import HUGE, NormalInterval
@@ -16,7 +16,7 @@ from torch_rs.integration.tilt import ROUNDING, Tilt, Tilts, times, walk
 
 _ROOT_HALF = math.sqrt(0.5)
 _PLAIN_DEPTH, _PLAIN_SHARE = 20.0, 1e-4  # of the intervals for which `erfc` alone is accurate
-_RISKY = 4.0  # twice the expected loss in the log weight, below which a pilot is not worth it
+_FIRST_ROUND = 16, 4096  # at most so many proposals for each element, or in all
 _PILOT = 4, 2048  # the elements that are tried, and their proposals
 
 
@@ -32,6 +32,7 @@ class _Proposal(NamedTuple):
     offset: Tensor  # of the log acceptance probability
     centre: Tensor  # x at z = 0
     along: Tensor  # (·, bounds, dimension), from z to x
+    places: Tensor | None  # (·, dimension, 1): each coordinate's turn, if the bounds are on them
     across: Tensor | None  # from free noise to x, if there are fewer bounds than dimensions
 
     @classmethod
@@ -46,6 +47,7 @@ class _Proposal(NamedTuple):
             -means.square().sum(1) / 2 - tilt.tangents.log_bound,
             box.loc + times(along, means),
             (along * side).mT,
+            tilt.order.argsort(1)[..., None] if box.matrix is None else None,
             (box.root - along @ basis.mT).mT if basis.shape[1] > basis.shape[2] else None,
         )
 
@@ -53,6 +55,18 @@ class _Proposal(NamedTuple):
         if elements is None or len(self.lower) == 1:
             return self
         return _Proposal(*(part if part is None else part[elements] for part in self))  # type: ignore[arg-type]
+
+    def points(self, z: Tensor, bounded: Tensor, generator: Generator) -> Tensor:
+        """x, `(·, count, dimension)`. `bounded` is `z + lower @ z`, which spares a product."""
+        if self.places is not None:
+            first = torch.arange(len(z), device=z.device)[:, None, None] * z.shape[1]
+            rows = bounded.flatten(0, 1).index_select(0, (self.places + first).flatten())
+            scale = self.along.mT.gather(2, self.places)
+            return rows.view(z.shape).mul_(scale).add_(self.centre[..., None]).mT
+        x = torch.baddbmm(self.centre[:, None], z.mT, self.along)
+        if self.across is not None:
+            x.baddbmm_(standard_normal(x.shape, x, generator), self.across)
+        return x
 
 
 class _Drawer:
@@ -69,24 +83,27 @@ class _Drawer:
         width = len(own.lower) if elements is None else len(elements)
         points = count * width // len(own.lower)  # for each matrix
         edges = own.edges[..., None].unbind(2)
+        bounded = own.lower.new_empty(*own.lower.shape[:2], points)
 
         def step(k: int, shift: Tensor) -> tuple[Tensor, Tensor]:
             level = uniform(shift.shape, shift.device, generator)
             low = edges[k][:, :1] - shift
             high = None if self.endless[k] and self.plain[k] else edges[k][:, 1:] - shift
-            if self.plain[k]:
-                return _plain_step(low, high, level)
-            assert high is not None
-            interval = NormalInterval(low, high)
-            return interval.quantile(level), interval.log_mass
+            z, log_mass = (_plain_step if self.plain[k] else _careful_step)(low, high, level)
+            torch.add(z, shift, out=bounded[:, k : k + 1])
+            return z, log_mass
 
         z, log_mass = walk(own.lower, points, step)
         log_accept = log_mass - (own.means[:, None] @ z)[:, 0] + own.offset[:, None]
-        x = torch.baddbmm(own.centre[:, None], z.mT, own.along)
-        if own.across is not None:
-            x.baddbmm_(standard_normal(x.shape, x, generator), own.across)
+        x = own.points(z, bounded, generator)
         values = x.transpose(0, 1).reshape(count, width, -1)
         return Proposals(values, log_accept.T.reshape(count, width), slack=lambda: 100 * ROUNDING)
+
+
+def _careful_step(low: Tensor, high: Tensor | None, level: Tensor) -> tuple[Tensor, Tensor]:
+    assert high is not None
+    interval = NormalInterval(low, high)
+    return interval.quantile(level), interval.log_mass
 
 
 def _plain_step(low: Tensor, high: Tensor | None, level: Tensor) -> tuple[Tensor, Tensor]:
@@ -107,39 +124,42 @@ class TiltingStage(Stage):
     def __init__(self, tilts: Tilts) -> None:
         self.tilts, target = tilts, tilts.target
         self.cost = min(max(1.0, target.event_shape.numel() / 4), 32.0)
-        self._whole = None if tilts.whole is None else self._drawer(None)
+        self._whole = None if tilts.whole is None else _Drawer(tilts.whole)
         if target.size > 1:
             self.most_width = tilts.most_width
         if self._whole is None:
             self.rate = 0.5  # spare proposals are cheap beside a second tilt
         self._last: tuple[Tensor | None, _Drawer] | None = None
 
-    def _drawer(self, elements: Tensor | None) -> _Drawer:
-        tilt = self.tilts.of(elements)
-        drawer = _Drawer(tilt)
-        _refuse_hopeless(tilt, drawer, elements)
-        return drawer
+    def tries(self, status: Status, lacking: Tensor | None) -> int:
+        tries, (each, in_all) = super().tries(status, lacking), _FIRST_ROUND
+        return tries if status.round else min(tries, max(each, in_all // status.num_open))
+
+    def advance(self, status: Status) -> Stage:
+        if status.round and not status.accepted:
+            self._refuse_hopeless(status.sources_of(status.open_elements))
+        return self
+
+    @property
+    def adapts(self) -> bool:
+        return False
 
     def propose(self, elements: Tensor | None, count: int, generator: Generator) -> Proposals:
         if self._whole is not None:
             return self._whole.propose(elements, count, generator)
         last = self._last
         if last is None or last[0] is not elements:
-            last = self._last = elements, self._drawer(elements)
+            last = self._last = elements, _Drawer(self.tilts.of(elements))
         return last[1].propose(None, count, generator)
 
-
-def _refuse_hopeless(tilt: Tilt, drawer: _Drawer, elements: Tensor | None) -> None:
-    """The mean weight of a few proposals is the acceptance rate, also where none is accepted."""
-    variances = tilt.tangents.variances
-    risk = (times(tilt.ordered.lower.square(), variances) * (1 - variances)).sum(1)
-    if risk.max() < _RISKY:
-        return
-    worst = risk.topk(min(_PILOT[0], len(risk))).indices
-    pilot = drawer.propose(worst, _PILOT[1], fixed_generator(risk.device)).log_probability()
-    digits = (math.log(_PILOT[1]) - pilot.logsumexp(0)) / math.log(10)
-    hopeless = digits > math.log10(current_limits().max_rejections)
-    if hopeless.any():
-        cause = f"would need about 1e{int(digits[hopeless].min().clamp(max=1e9))} proposals a draw"
-        positions = (worst if elements is None else elements[worst])[hopeless]
-        raise Fault(BudgetError, cause, TiltingStage.budget_remedy, positions)
+    def _refuse_hopeless(self, elements: Tensor | None) -> None:
+        """A pilot's mean weight is the acceptance rate, also where it accepts nothing."""
+        tried = None if elements is None else elements[: _PILOT[0]]
+        pilot = self.propose(tried, _PILOT[1], fixed_generator(self.tilts.target.device))
+        digits = (math.log(_PILOT[1]) - pilot.log_probability().logsumexp(0)) / math.log(10)
+        hopeless = digits > math.log10(current_limits().max_rejections)
+        if hopeless.any():
+            least = int(digits[hopeless].min().clamp(max=1e9))
+            cause = f"would need about 1e{least} proposals a draw"
+            positions = None if tried is None else tried[hopeless]
+            raise Fault(BudgetError, cause, self.budget_remedy, positions)

@@ -152,7 +152,7 @@ class _Chain:
         step, reader = lines.steps[:, line, moved, None], lines.readers[:, line, None]
         z = reader @ y
         # How far the point can go until each edge stops it: backwards, and forwards.
-        sign = step.new_tensor([-1.0, 1.0])[:, None, None] * step[:, None]
+        sign = torch.stack([-step, step], 1)
         ahead, rate = (
             (sign > 0).expand(len(y), -1, -1, -1),
             1 / step[:, None].abs().clamp(min=1e-50),

@@ -121,26 +121,30 @@ def _hardest_first(box: NormalBox, size: int) -> tuple[Tensor, Tensor]:
     """
     residue = (box.rows @ box.rows.mT).expand(size, -1, -1).clone()  # given those chosen
     variances, edges = residue.diagonal(dim1=1, dim2=2), box.edges.expand(size, -1, -1).clone()
-    floor, everyone = _EPS * variances, torch.arange(size, device=edges.device)
+    floor = _EPS * variances
     bias = _TIES * torch.arange(floor.shape[1], device=floor.device).to(floor).repeat(size, 1)
-    order, means, endless = [], [], edges.new_tensor([-HUGE, HUGE])
+    order, means = [], []
     for _ in range(floor.shape[1]):
         poll()
         scale = variances.maximum(floor).sqrt_()
         ends = edges / scale[:, None]
-        log_mass = NormalInterval(*ends.unbind(1)).log_mass
-        chosen = (log_mass.nan_to_num(0.0) + bias).argmin(1)
-        at, ends = (everyone, chosen), ends[everyone, :, chosen]
-        heights = (log_bell(ends) - log_mass[at][:, None]).exp_()
+        low, high = ends.unbind(1)
+        near, far = (torch.special.log_ndtr(e) for e in (high.minimum(-low), low.minimum(-high)))
+        log_mass = far.sub_(near).expm1_().neg_().log_().add_(near)  # rough, if it is narrow
+        chosen = (log_mass.nan_to_num(-HUGE, neginf=-HUGE) + bias).argmin(1, keepdim=True)
+        index = chosen[:, None]
+        ends = ends.take_along_dim(index, 2)
+        heights = (log_bell(ends) - log_mass.gather(1, chosen)[:, None]).exp_()
         mean = torch.sub(*heights.unbind(1)).nan_to_num_(0.0).clamp_(*ends.unbind(1))
-        column = (residue[at] / scale[at][:, None]).clamp_(-scale, scale)[:, None]
+        column = (residue.take_along_dim(index, 1)[:, 0] / scale.gather(1, chosen)).clamp_(
+            -scale, scale
+        )[:, None]
         residue.addcmul_(column, column.mT, value=-1)
-        edges.addcmul_(column, mean[:, None, None], value=-1)
-        edges[everyone, :, chosen] = endless  # which spares it the slow ways of far intervals
-        bias[at] = math.inf
+        edges.addcmul_(column, mean[:, None], value=-1)
+        bias.scatter_(1, chosen, math.inf)
         order.append(chosen)
         means.append(mean)
-    return torch.stack(order, 1), torch.stack(means, 1)
+    return torch.cat(order, 1), torch.cat(means, 1)
 
 
 def _best_points(lower: Tensor, edges: Tensor, points: Tensor) -> Tensor:
