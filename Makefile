@@ -1,29 +1,51 @@
 PYTHON ?= python3
 DEVICE ?= cpu
-# The release that the tests and the published figures use.
+# What pip is to install, or `own` for the torch that $(PYTHON) imports already.
+# The default is the release of the published figures.
 TORCH ?= torch==2.13.0
-BIN := .venv/bin
+PYRO ?= pyro-ppl
 
-.PHONY: demo test bench docs
+OWN := $(filter own,$(or $(TORCH),own))
+VENV := .venv$(if $(OWN),-own)
+BIN := $(VENV)/bin
 
-demo: .venv/ready
+.PHONY: demo test test-oldest test-newest bench docs always
+
+demo: $(VENV)/ready
 	$(BIN)/python -m examples.newcomb
 
-test: .venv/ready
+test: $(VENV)/ready
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
+	$(if $(filter torch==2.13.0,$(TORCH)),$(BIN)/mypy,@echo "mypy needs the default torch's types")
 	$(BIN)/pytest -q -n 2 --device $(DEVICE)
 
-bench: .venv/ready
+test-oldest:
+	$(MAKE) test VENV=.venv-oldest TORCH=torch==2.4.0 PYRO=pyro-ppl==1.9.1
+
+test-newest:
+	$(MAKE) test VENV=.venv-newest TORCH="--upgrade torch" PYRO="--upgrade pyro-ppl"
+
+bench: $(VENV)/ready
 	$(BIN)/python -m benchmarks --device $(DEVICE)
 
-docs: .venv/ready
+docs: $(VENV)/ready
 	$(BIN)/pip install -q -e ".[docs]"
 	$(BIN)/mkdocs build --strict
 
-.venv/ready: pyproject.toml
-	$(PYTHON) -m venv .venv
+$(VENV)/ready: pyproject.toml $(VENV)/wanted
+	$(PYTHON) -m venv $(VENV)
+ifdef OWN
+	$(PYTHON) -c "import torch; print(torch.__path__[0] + '/..')" > $(VENV)/own-torch.pth
+	mv $(VENV)/own-torch.pth $(VENV)/lib/python*/site-packages/
+else
 	$(BIN)/pip install -q $(TORCH)
+endif
+	$(BIN)/pip install -q $(PYRO)
 	$(BIN)/pip install -q -e ".[dev]"
 	touch $@
+
+# Changes, and so renews the environment, when other releases are asked for.
+$(VENV)/wanted: always
+	@mkdir -p $(VENV)
+	@echo '$(TORCH) $(PYRO)' | cmp -s - $@ || echo '$(TORCH) $(PYRO)' > $@

@@ -14,6 +14,7 @@ from benchmarks import (
     ranks,
     scaling,
     small_calls,
+    threads,
     truncation,
 )
 
@@ -27,6 +28,7 @@ TABLES = {
     "chains": chains.speed,
     "gradients": products.gradients,
     "scaling": scaling.speed,
+    "threads": threads.speed,
     "ranks": ranks.speed,
     "memory": memory.usage,
     "small": small_calls.speed,  # last, since importing TorchRL patches torch's transforms

@@ -111,7 +111,7 @@ def botorch():
     from botorch.utils.probability import TruncatedMultivariateNormal
 
     base = normal(50, dtype=torch.float64)
-    bounds = base.loc.new_tensor([0.0, np.inf]).expand(50, 2)
+    bounds = base.loc.new_tensor([0.0, 20.0]).expand(50, 2)  # it takes no infinite bound
     contenders = (
         Contender("ours", lambda: rs.Truncated(base, 0.0).sample((5000,)), fits_boxes(0.0, np.inf)),
         Contender(

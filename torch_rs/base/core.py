@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from torch_rs.base.shapes import broadcast
-from torch_rs.engine.limits import Limits
+from torch_rs.engine.limits import DEFAULT_REJECTIONS, Limits
 from torch_rs.engine.stage import Stage
 from torch_rs.errors import Fault, OutOfRange
 from torch_rs.targets.constraint_edges import moving_tensors
@@ -43,7 +43,7 @@ class SamplerCore(TorchDistribution):
         batch_shape: torch.Size,
         event_shape: torch.Size,
         *,
-        max_rejections: int = 10**8,
+        max_rejections: int = DEFAULT_REJECTIONS,
         max_seconds: float | None = None,
         progress: bool | None = None,
         validate_args: bool | None = None,

@@ -55,6 +55,11 @@ class Chain:
         """`(count,)`: whether all states of the cover are now sure to end where the path began."""
         raise self._missing("coalesced")
 
+    @property
+    def _is_ours(self) -> bool:
+        """Whether none of its methods is a user's."""
+        return type(self).__module__.startswith("torch_rs.")
+
     def select(self, elements: Tensor) -> "Chain":
         """A chain with one copy for each of these indices into the flattened batch."""
         if self.batch_shape.numel() > 1:

@@ -12,8 +12,6 @@ from torch_rs.base.core import Finish, Options
 from torch_rs.base.public_call import public_call
 from torch_rs.base.sampler import Sampler
 from torch_rs.chains.chain import Chain
-from torch_rs.chains.finite import FiniteChain
-from torch_rs.chains.ising import Ising
 from torch_rs.engine.device import WORK
 from torch_rs.engine.stage import Stage
 from torch_rs.envelopes.coalescence import FillStage
@@ -80,7 +78,7 @@ class Fill(Sampler):
         return FillStage(self._chain, *self._steps, imputations), lambda draws: draws
 
     def _exactness(self) -> str:
-        return "proved" if type(self._chain) in (Ising, FiniteChain) else "promised"
+        return "proved" if self._chain._is_ours else "promised"
 
     def _support(self) -> constraints.Constraint:
         return over_events(self._chain.support or constraints.real, self._event_shape)

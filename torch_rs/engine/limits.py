@@ -1,8 +1,13 @@
 """The limits of a call, and its progress bar."""
 
+import copy
 import math
 import sys
+import threading
 import time
+from collections.abc import Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -10,11 +15,20 @@ from typing import Any, Self
 from torch_rs.errors import BudgetError, Fault
 
 _BAR_DELAY = 2.0  # seconds
+_PATIENCE = 12.0  # seconds without a sign of a draw, after which the default limits end a call
+_FAIR_TRIAL = 10_000  # rejections, before which they do not
+
+
+class _Default(int):
+    """Tells the default from the same number, if a user asks for it."""
+
+
+DEFAULT_REJECTIONS: int = _Default(10**8)
 
 
 @dataclass(frozen=True)
 class Limits:
-    max_rejections: int = 10**8
+    max_rejections: int = DEFAULT_REJECTIONS
     max_seconds: float | None = None
     progress: bool | None = None
 
@@ -23,6 +37,10 @@ class Limits:
             raise ValueError(f"max_rejections must be at least 1, not {self.max_rejections}.")
         if self.max_seconds is not None and not self.max_seconds >= 0:
             raise ValueError(f"max_seconds must be None or at least 0, not {self.max_seconds}.")
+
+    @property
+    def are_default(self) -> bool:
+        return isinstance(self.max_rejections, _Default) and self.max_seconds is None
 
 
 class Watch:
@@ -33,7 +51,9 @@ class Watch:
         self.finished = self.proposed = 0
         self.rejections = 0  # in a row
         self._remedy = "The time went into the setup."  # or else the last stage's
-        self._start = time.monotonic()
+        self._expected = 0.0  # the sum of those rejections' acceptance probabilities
+        self._start = self._now = self._last_draw = time.monotonic()
+        self._stop: threading.Event | None = None
         self._bar: Any = None
         self._bar_delay = {True: 0.0, False: math.inf, None: _BAR_DELAY}[limits.progress]
 
@@ -47,18 +67,36 @@ class Watch:
             self._show()
             self._bar.close()
 
-    def count(self, proposed: int, finished: int, remedy: str) -> None:
-        """Note a chunk's outcome, and stop the call if it is over a limit with draws to go."""
+    def count(self, proposed: int, finished: int, remedy: str, expected: float = 0.0) -> None:
+        """Note a chunk's outcome, and stop the call if it is over a limit with draws to go.
+
+        `expected` is the mean number of draws of a chunk that had none, as far as it is known.
+        """
         self.finished, self.proposed = self.finished + finished, self.proposed + proposed
         self.rejections = 0 if finished else self.rejections + proposed
+        self._expected = 0.0 if finished else self._expected + expected
         self._remedy = remedy
         if self.rejections >= self.limits.max_rejections:
             raise Fault(BudgetError, f"accepted none of {self.rejections:,} proposals", remedy)
         if self.finished < self.total:
             self.poll()
+        if finished:
+            self._last_draw = self._now
+        elif self._is_hopeless():
+            cause = f"accepted none of {self.rejections:,} proposals in {_PATIENCE:g} s"
+            raise Fault(BudgetError, cause, f"{remedy} To wait longer, set max_seconds.")
+
+    def _is_hopeless(self) -> bool:
+        """Costly proposals would take minutes to reach `max_rejections`."""
+        waited = self._now - self._last_draw > _PATIENCE and self.rejections >= _FAIR_TRIAL
+        in_reach = self._expected * self.limits.max_rejections >= self.rejections
+        return waited and self.limits.are_default and not in_reach
 
     def poll(self) -> None:
-        elapsed = time.monotonic() - self._start
+        if self._stop is not None and self._stop.is_set():
+            raise CancelledError
+        self._now = time.monotonic()
+        elapsed = self._now - self._start
         if self.limits.max_seconds is not None and elapsed > self.limits.max_seconds:
             raise self._too_slow()
         if elapsed >= self._bar_delay:
@@ -95,8 +133,19 @@ def inner_watch(total: int) -> Watch:
     """For a loop inside the current call, whose limits it shares, but not its progress bar."""
     outer = _active.get()
     watch = Watch(replace(current_limits(), progress=False), total)
-    watch._start = outer._start if outer else watch._start
+    if outer is not None:
+        watch._start, watch._stop = outer._start, outer._stop
     return watch
+
+
+@contextmanager
+def stoppable(stop: threading.Event) -> Iterator[None]:
+    """For work on another thread: `poll` also ends it once `stop` is set, and shows no bar."""
+    outer = _active.get() or inner_watch(0)
+    with copy.copy(outer) as watch:
+        watch.limits, watch._stop = replace(outer.limits, progress=False), stop
+        watch._bar, watch._bar_delay = None, math.inf
+        yield
 
 
 def current_limits() -> Limits:

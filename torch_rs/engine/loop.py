@@ -1,17 +1,26 @@
 """Generalized accept-reject: propose for the open slots, accept, store, and go on."""
 
+import math
+from collections import abc
 from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import dataclass
+from itertools import chain, islice
 
 import torch
 from torch import Tensor
 
 from torch_rs.engine.device import WORK, chunk_size, spans
 from torch_rs.engine.limits import Watch, inner_watch
-from torch_rs.engine.random import Generator
+from torch_rs.engine.random import Generator, spawn
 from torch_rs.engine.record import Record
 from torch_rs.engine.slots import Slots
 from torch_rs.engine.stage import Chunk, Proposals, Stage, Status
+from torch_rs.engine.threads import in_order
+
+_SHARED_FROM = 3  # chunks in a round, which outweigh the start of threads
+_MOST_THREADS = 64
+_Outcome = tuple[Chunk, Proposals, Tensor | None]  # None if all are draws, and in their slots
 
 
 @dataclass
@@ -36,18 +45,45 @@ class Loop:
 
     def _round(self, stage: Stage, status: Status) -> None:
         proposed = stored = rows = 0
-        for chunk in self._chunks(stage, status):
-            proposals = stage.attempt(chunk, self.generator)
-            accepted = stage.accept(proposals, chunk.sources, self.generator)
-            kept = self._store(chunk, proposals, accepted, status)
-            self.watch.count(
-                chunk.count * max(chunk.width, stage.least_width), kept, stage.budget_remedy
-            )
-            if not self.slots.missing:
-                return
-            proposed, stored = proposed + chunk.count * chunk.width, stored + kept
-            rows = max(rows, chunk.rows.stop)
+        with closing(self._decided(stage, status)) as outcomes:
+            for chunk, proposals, accepted in outcomes:
+                kept = self._store(chunk, proposals, accepted)
+                charged = chunk.count * max(chunk.width, stage.least_width)
+                expected = 0.0 if kept else self._expected_draws(stage, chunk, proposals)
+                self.watch.count(charged, kept, stage.budget_remedy, expected)
+                if not self.slots.missing:
+                    return
+                proposed, stored = proposed + chunk.count * chunk.width, stored + kept
+                rows = max(rows, chunk.rows.stop)
         status.finish_round(rows, proposed, stored, self.slots.open_elements(status.open_elements))
+
+    def _expected_draws(self, stage: Stage, chunk: Chunk, proposals: Proposals) -> float:
+        """An element that has had a draw is not hopeless, however long the next one takes."""
+        lacking = self.slots.lacking(chunk.elements)
+        under_way = ((lacking > 0) & (lacking < self.slots.count)).any()
+        return math.inf if under_way else stage.expected_draws(proposals)
+
+    def _decided(self, stage: Stage, status: Status) -> abc.Generator[_Outcome, None, None]:
+        """Many chunks get a generator each, so that their draws are the same on any threads."""
+        slots_are_known = not status.round and self.record is None
+
+        def decide(job: tuple[Chunk, Generator]) -> _Outcome:
+            chunk, generator = job
+            proposals = stage.attempt(chunk, generator)
+            accepted = stage.accept(proposals, chunk.sources, generator)
+            if accepted is None and slots_are_known:
+                self.slots.write(proposals.values, chunk.rows, chunk.columns, proposals.fresh)
+            elif accepted is None:
+                accepted = proposals.values.new_ones(proposals.values.shape[:2], dtype=torch.bool)
+            return chunk, proposals, accepted
+
+        chunks = self._chunks(stage, status)
+        first = list(islice(chunks, _MOST_THREADS))
+        chunks = chain(first, chunks)
+        if len(first) < _SHARED_FROM or self.slots.device.type != "cpu" or not stage.portable:
+            return (decide((chunk, self.generator)) for chunk in chunks)
+        parent = spawn(self.generator)
+        return in_order(decide, ((chunk, spawn(parent)) for chunk in chunks), len(first))
 
     def _chunks(self, stage: Stage, status: Status) -> Iterator[Chunk]:
         """A round's proposals, in parts that fit the cache."""
@@ -67,15 +103,9 @@ class Loop:
             for rows in spans(stage.tries(status, lacking), int(height // charged)):
                 yield Chunk(rows, columns, elements, sources, lacking)
 
-    def _store(
-        self, chunk: Chunk, proposals: Proposals, accepted: Tensor | None, status: Status
-    ) -> int:
-        if accepted is None and not status.round and self.record is None:  # the slots are known
-            return self.slots.store_block(
-                proposals.values, chunk.rows, chunk.columns, proposals.fresh
-            )
+    def _store(self, chunk: Chunk, proposals: Proposals, accepted: Tensor | None) -> int:
         if accepted is None:
-            accepted = proposals.values.new_ones(proposals.values.shape[:2], dtype=torch.bool)
+            return self.slots.claim(chunk.rows, chunk.columns)
         if self.record is not None:
             self.record.add(proposals, accepted, chunk.elements, self.slots.lacking(chunk.elements))
         return self.slots.store(proposals.values, accepted, chunk.elements)

@@ -15,6 +15,7 @@ from torch_rs.engine.device import WORK
 Generator = torch.Generator | None
 
 _DROPOUT_SWITCHES = ("dropout_p", "dropout", "train")  # any of them, if off, leaves nothing random
+_TWISTER = slice(3, 3 + 624)  # the words of a CPU generator's state, in torch's stored format
 _GLOBAL_STREAM = threading.Lock()
 
 
@@ -60,6 +61,14 @@ def fixed_generator(device: torch.device, seed: int = 0x5EED) -> torch.Generator
     except RuntimeError:  # a backend with no generator of its own draws from the CPU's
         generator = torch.Generator()
     return generator.manual_seed(seed)
+
+
+def spawn(generator: Generator) -> torch.Generator:
+    """A CPU generator with a random state. A seed has 32 bits there, and would soon repeat."""
+    child = torch.Generator()
+    state = child.get_state()
+    state.view(torch.int64)[_TWISTER].random_(1 << 32, generator=generator)
+    return child.set_state(state)
 
 
 def next_seed(generator: Generator, device: torch.device | None = None) -> int:

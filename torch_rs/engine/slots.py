@@ -44,14 +44,17 @@ class Slots:
         still_open = self.lacking(among).nonzero()[:, 0]
         return still_open if among is None else pick(among, still_open)
 
-    def store_block(self, values: Tensor, rows: slice, columns: slice, fresh: bool = False) -> int:
-        """Store draws whose slots are known, with no copy if possible. Returns their number."""
+    def write(self, values: Tensor, rows: slice, columns: slice, fresh: bool = False) -> None:
+        """Put draws into known slots, with no copy if possible. Any thread may do so."""
         if fresh and (values.shape, values.dtype) == (self.values.shape, self.values.dtype):
             self.values = values
         else:
             self.values[rows, columns] = values
+
+    def claim(self, rows: slice, columns: slice) -> int:
+        """Count written slots as filled, in the order of their rows. Returns their number."""
         self._blocks.append((columns, rows.stop))
-        stored = values.shape[0] * values.shape[1]
+        stored = (rows.stop - rows.start) * (columns.stop - columns.start)
         self.missing -= stored
         return stored
 
@@ -60,7 +63,9 @@ class Slots:
         if self.size == 1:
             kept = values.index_select(0, accepted.nonzero()[: self.missing, 0])
             start = self.count - self.missing
-            return self.store_block(kept, slice(start, start + kept.shape[0]), slice(None))
+            block = slice(start, start + kept.shape[0]), slice(0, 1)
+            self.write(kept, *block)
+            return self.claim(*block)
         if elements is None:
             elements = torch.arange(self.size, device=self.device)
         slot = pick(self.filled, elements).unsqueeze(0)  # one past each proposal's slot

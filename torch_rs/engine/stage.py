@@ -105,6 +105,7 @@ class Stage(ABC):
     least_width = 1  # a call of `propose` costs as much as for so many elements
     most_width = 1 << 62  # and takes at most so many
     may_exceed = False  # whether a ratio above the bound still is a valid importance weight
+    portable = False  # whether any thread may propose: no user's code runs, and no state changes
     budget_remedy = "Use a closer proposal, or raise max_rejections."
     bound_remedy = "Raise the bound."
 
@@ -146,6 +147,10 @@ class Stage(ABC):
         if proposals.accepted is not None or proposals.log_accept is None:
             return proposals.accepted
         return decide(proposals, elements, self.bound_remedy, generator)
+
+    def expected_draws(self, proposals: Proposals) -> float:
+        """What proposals that were all rejected say of the later ones."""
+        return 0.0 if proposals.log_accept is None else float(proposals.log_accept.exp().sum())
 
 
 class ExactStage(Stage):

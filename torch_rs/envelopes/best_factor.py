@@ -81,7 +81,7 @@ class FactorStage(Stage):
         """`review` raises once going on is futile."""
         self.peaks, self.target, self.review = peaks, peaks.target, review
         self.cost, self.least_width = self.target.cost, self.target.least_width
-        self.budget_remedy = _remedy(self.target)
+        self.budget_remedy, self.portable = _remedy(self.target), self.target.explicit
 
     def tries(self, status: Status, lacking: Tensor | None) -> int:
         if self.review is not None:
@@ -159,6 +159,7 @@ class MixtureStage(Stage):
         """`weights` is λ, in the layout of `peaks.heights`."""
         self.target, self.cost = peaks.target, peaks.target.cost * peaks.target.num_factors
         self.least_width, self.budget_remedy = self.target.least_width, _remedy(self.target)
+        self.portable = self.target.explicit
         heights, log_weights = torch.broadcast_tensors(
             peaks.heights, (weights / weights.sum(0)).log()
         )

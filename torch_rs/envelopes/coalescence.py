@@ -13,6 +13,7 @@ from torch_rs.engine.stage import OneTryStage, Proposals, Stage, Status
 from torch_rs.errors import BudgetError, Fault
 
 _PATH_BYTES = 1 << 29  # of the paths that are held at one time
+_SHARING = 8  # chunks whose paths must fit into that, for threads to share the work
 _PILOT = 16  # copies, whose draws are thrown away
 _PILOT_FROM = 64  # draws
 _SHORT_PILOT = 256  # steps; a pilot goes further only where that may save much work
@@ -57,19 +58,25 @@ class FillStage(OneTryStage):
         self.steps = steps or min(max_steps, 2 + 2 * state.numel().bit_length())
         self.longest = min(max_steps, max(1, _PATH_BYTES // self.state_bytes))
         self.steps = min(self.steps, self.longest)
-        self._last = torch.arange(chain.batch_shape.numel(), device=self.device)  # elements tried
 
     def advance(self, status: Status) -> Stage:
         costly = status.missing * self.max_steps * self.step_cost > _LONG_WORK
+        among = status.sources_of(status.open_elements)
+        if among is None:
+            among = torch.arange(self.chain.batch_shape.numel(), device=self.device)
         if status.round:
             self._grow(2)
             if costly and not status.accepted and status.missing > _PILOT:
-                self.steps = max(self.steps, self._pilot(self._last, give_up=True))
+                self.steps = max(self.steps, self._pilot(among, give_up=True))
         elif not self.has_steps and status.missing >= _PILOT_FROM:
-            self.steps = self._pilot(self._last, give_up=costly and len(self._last) == 1)
+            self.steps = self._pilot(among, give_up=costly and self.chain.batch_shape.numel() == 1)
         memory = self.steps * self.state_bytes * chunk_size(self.device) / _PATH_BYTES
         self.cost = max(self.step_cost / 2, memory, 1.0)
+        self.portable = self.chain._is_ours and memory < self.cost / _SHARING
         return self
+
+    def expected_draws(self, proposals: Proposals) -> float:
+        return math.inf  # short paths say nothing of longer ones
 
     def _grow(self, factor: int) -> None:
         cause = f"did not coalesce in {self.steps:,} steps"
@@ -111,7 +118,7 @@ class FillStage(OneTryStage):
 
     def propose(self, elements: Tensor | None, count: int, generator: Generator) -> Proposals:
         assert elements is not None
-        self._last, chain = elements, self.chain.select(elements)
+        chain = self.chain.select(elements)
         path = _forward(chain, len(elements), self.steps, generator)
         outcomes = torch.stack(
             [_backward(chain, path, generator).isfinite() for _ in range(self.imputations)]

@@ -16,6 +16,7 @@ class Direct(ExactStage):
 
     def __init__(self, target: Target) -> None:
         self.target, self.cost, self.least_width = target, target.cost, target.least_width
+        self.portable = target.explicit
 
     def propose(self, elements: Tensor | None, count: int, generator: Generator) -> Proposals:
         return Proposals(self.target.take(elements).draw(count, generator))

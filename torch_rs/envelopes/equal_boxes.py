@@ -28,6 +28,7 @@ class Boxes(ExactStage):
     def __init__(self, target: Target, bits: int) -> None:
         self.target, self.bits, boxes = target, bits, 1 << bits
         self.cost = target.cost / 16  # large chunks share the slow path's overhead
+        self.portable = target.explicit
         # Each cell loses half a box to rounding, which balances the gap below the hat.
         self.strips = strips = Strips(target, 3 / math.sqrt(boxes), enough=target.size * boxes // 8)
         owner = strips.cells.owner

@@ -49,6 +49,7 @@ class Planes:
 class PlanesStage(Stage):
     budget_remedy = "Its proved bound is too loose. Raise max_rejections, or use NUTS."
     bound_remedy = "A proved bound has failed, which is a fault of torch_rs. Please report it."
+    portable = True
 
     def __init__(self, planes: Planes, hat: BoxHat, trusting: bool) -> None:
         self.planes, self.frame, self.trusting = planes, hat.frame, trusting

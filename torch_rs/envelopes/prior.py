@@ -23,6 +23,7 @@ def prior_draws(
 class PriorStage(Stage):
     budget_remedy = "The data are unlikely under the prior. Raise max_rejections, or use NUTS."
     bound_remedy = "The model overflows at a draw from its prior. Use a narrower prior."
+    portable = True
 
     def __init__(self, forward: Recording, log_peak: float, device: torch.device) -> None:
         self.forward, self.log_peak, self.device = forward, log_peak, device

@@ -126,22 +126,24 @@ class StripsStage(Stage):
         # Spare proposals are cheap beside a second hat. With few factors the first is close.
         waste = min(self.looseness / 3, 1 + 2 * min(target.num_factors, 6))
         self.cost, self.rate = target.cost, 1 / (1 + waste)
+        self.portable = target.explicit
         if kept is None:
             self.most_width = max(1, int(block_size(target) * min(1, self.looseness) / 4**level))
         self._last: tuple[Tensor | None, Strips] | None = None
 
     def advance(self, status: Status) -> Stage:
         """Elements that a hat leaves open for long get a closer one."""
-        if self.kept is None and self._last is not None and status.rate < 0.05 and self.level < 8:
+        if self.kept is None and status.rate < 0.05 and self.level < 8:
             return StripsStage(self.target, self.count, None, self.level + 1)
         return self
 
     def propose(self, elements: Tensor | None, count: int, generator: Generator) -> Proposals:
         if self.kept is not None:
             return self.kept(self.looseness).propose(elements, count, generator)
-        if self._last is None or self._last[0] is not elements:
-            self._last = elements, Strips(self.target.take(elements), self.looseness)
-        return self._last[1].propose(None, count, generator)
+        last = self._last
+        if last is None or last[0] is not elements:
+            last = self._last = elements, Strips(self.target.take(elements), self.looseness)
+        return last[1].propose(None, count, generator)
 
 
 def block_size(target: Target) -> int:

@@ -120,6 +120,7 @@ def _plain_step(low: Tensor, high: Tensor | None, level: Tensor) -> tuple[Tensor
 class TiltingStage(Stage):
     budget_remedy = "Bound fewer variables at once, or raise max_rejections."
     bound_remedy = "Rounding has spoilt the tilt. Add to the diagonal of the covariance."
+    portable = True
 
     def __init__(self, tilts: Tilts) -> None:
         self.tilts, target = tilts, tilts.target
