@@ -3,7 +3,7 @@
 import torch
 
 import torch_rs as rs
-from benchmarks.harness import Contender, duration, floor, heading, race, row, verdict
+from benchmarks.harness import Contender, duration, floor, heading, race, row
 
 CORRELATION = 0.352266  # of neighbours on the 16 × 16 torus at 0.3; larger ones differ by 2e-5
 
@@ -31,25 +31,13 @@ def weights(count):
 
 
 def speed():
-    heading("Fill and the weights", "work", "time", "ratio", "to", "goal")
+    heading("Fill and the weights", "work", "time", "ratio", "to")
     small, large, million = race(grid(16, 1000), grid(32, 200), floor(10**6))
     few, many, unit = race(weights(10**6), weights(10**7), floor(10**6))
-    for work, seconds, base, name, goal in (
-        (
-            "a draw of the 16×16 torus at 0.3, of 1,000",
-            small,
-            million * 256e-6,
-            "256 uniforms",
-            150,
-        ),
-        ("a draw of the 32×32 torus at 0.3, of 200", large, small, "the row above", 7),
-        ("weights for 1e6 proposals", few, unit, "1e6 uniforms", 250),
-        ("weights for 1e7 proposals", many, few, "the row above", 15),
+    for work, seconds, base, name in (
+        ("a draw of the 16×16 torus at 0.3, of 1,000", small, million * 256e-6, "256 uniforms"),
+        ("a draw of the 32×32 torus at 0.3, of 200", large, small, "the row above"),
+        ("weights for 1e6 proposals", few, unit, "1e6 uniforms"),
+        ("weights for 1e7 proposals", many, few, "the row above"),
     ):
-        row(
-            work,
-            duration(seconds),
-            f"{seconds / base:.1f}",
-            name,
-            verdict(seconds / base, most=goal),
-        )
+        row(work, duration(seconds), f"{seconds / base:.1f}", name)

@@ -89,26 +89,12 @@ def row(*cells: str) -> None:
     print(f"| {' | '.join(cells)} |", flush=True)
 
 
-def verdict(value: float, least: float | None = None, most: float | None = None) -> str:
-    if least is not None:
-        return f"≥ {round(least, 2):,}: {'met' if value >= least else '**missed**'}"
-    return "" if most is None else f"≤ {most:,}: {'met' if value <= most else '**missed**'}"
-
-
-def compare(
-    work: str, ours: Contender, numbers: int, *peers: tuple[Contender, float | None]
-) -> None:
-    """One row for each peer, the fastest first. Each comes with the speed-up that we aim for."""
-    own, least, *theirs = race(ours, floor(numbers), *(peer for peer, _ in peers))
+def compare(work: str, ours: Contender, numbers: int, *peers: Contender) -> None:
+    """One row for each peer, the fastest first."""
+    own, least, *theirs = race(ours, floor(numbers), *peers)
     first = [work, duration(own), f"{own / least:,.1f}"]
-    for seconds, (peer, goal) in sorted(zip(theirs, peers, strict=True), key=lambda pair: pair[0]):
-        row(
-            *first,
-            peer.name,
-            duration(seconds),
-            f"{seconds / own:,.2f}",
-            verdict(seconds / own, goal),
-        )
+    for seconds, peer in sorted(zip(theirs, peers, strict=True), key=lambda pair: pair[0]):
+        row(*first, peer.name, duration(seconds), f"{seconds / own:,.2f}")
         first = [""] * 3
 
 
@@ -120,4 +106,4 @@ def ratios(title: str, *cases: tuple[str, Contender, str, Contender]) -> None:
         row(work, duration(mine), name, duration(theirs), f"{mine / theirs:.2f}")
 
 
-COMPARISON = ("work", "ours", "× `torch.rand`", "peer", "its time", "our speed-up", "goal")
+COMPARISON = ("work", "ours", "× `torch.rand`", "peer", "its time", "our speed-up")

@@ -69,6 +69,6 @@ def speed():
     unit = Contender(
         "100 × `Bernoulli.log_prob`", lambda: Bernoulli(logits=logits).log_prob(data), scale=100
     )
-    compare("1e4 people, 30 items, one ability each", abilities(10**4), 10**4, (unit, 1))
+    compare("1e4 people, 30 items, one ability each", abilities(10**4), 10**4, unit)
     ours, theirs = log_rate(1000)
-    compare("1e6 draws of a log rate, 1,000 counts", ours, 10**6, (theirs, 1))
+    compare("1e6 draws of a log rate, 1,000 counts", ours, 10**6, theirs)

@@ -10,7 +10,7 @@ import torch
 
 import torch_rs as rs
 from benchmarks import models, normal_boxes
-from benchmarks.harness import heading, row, verdict
+from benchmarks.harness import heading, row
 from benchmarks.likelihoods import abilities
 from benchmarks.products import cauchys, fits_cauchys, fits_pairs, pair, pair_parameters, pairs
 
@@ -87,20 +87,19 @@ def measure(case):
 
 
 def usage():
-    heading("Memory", "work", "peak of the process, MB", "above the imports, MB", "goal")
-    for name, case, whole, added in (
-        ("1e8 draws, 400 MB of output", many_draws, None, 700),
-        ("1e6 targets of six Cauchy factors", hard_targets, 2000, None),
-        ("`rsample` and backward, 1e6 targets", backward_targets, 2000, None),
-        ("`rsample` and backward, 1e6 draws", backward_draws, 2000, None),
-        ("1e5 people, 30 items, 12 MB of data", many_people, None, 512),
-        ("1e5 boxes at d = 20, 8 MB of output", many_boxes, None, None),
-        ("1e6 draws of the orthant at d = 100, 400 MB of output", long_orthant, None, None),
-        ("linear regression, 1e5 rows", partial(many_rows, models.linear), None, 1000),
-        ("logistic regression, 1e5 rows", partial(many_rows, models.logistic), None, 1000),
-        ("one draw of the 256×256 torus at 0.3", large_grid, 1000, None),
+    heading("Memory", "work", "peak of the process, MB", "above the imports, MB")
+    for name, case in (
+        ("1e8 draws, 400 MB of output", many_draws),
+        ("1e6 targets of six Cauchy factors", hard_targets),
+        ("`rsample` and backward, 1e6 targets", backward_targets),
+        ("`rsample` and backward, 1e6 draws", backward_draws),
+        ("1e5 people, 30 items, 12 MB of data", many_people),
+        ("1e5 boxes at d = 20, 8 MB of output", many_boxes),
+        ("1e6 draws of the orthant at d = 100, 400 MB of output", long_orthant),
+        ("linear regression, 1e5 rows", partial(many_rows, models.linear)),
+        ("logistic regression, 1e5 rows", partial(many_rows, models.logistic)),
+        ("one draw of the 256×256 torus at 0.3", large_grid),
     ):
         with multiprocessing.get_context("forkserver").Pool(1) as pool:
             before, after = pool.apply(measure, (case,))
-        goal = verdict(after, most=whole) or verdict(after - before, most=added)
-        row(name, f"{after:,.0f}", f"{after - before:,.0f}", goal)
+        row(name, f"{after:,.0f}", f"{after - before:,.0f}")

@@ -11,7 +11,7 @@ from pyro.infer import MCMC, NUTS
 
 import torch_rs as rs
 from benchmarks import models
-from benchmarks.harness import Contender, duration, heading, race, row, verdict
+from benchmarks.harness import Contender, duration, heading, race, row
 
 HAS_NUMPYRO = importlib.util.find_spec("numpyro") is not None
 DRAWS = 10**5
@@ -55,30 +55,15 @@ def effective_rate(peer, model, data, exact):
 
 
 def speed():
-    heading(
-        "Posteriors",
-        "model",
-        "our draws a second",
-        "peer",
-        "its effective draws a second",
-        "our speed-up",
-        "goal",
-    )
-    for name, (model, data), goals in (
-        ("linear, 7 parameters, 200 rows", models.linear(7, 200), {"Pyro": 1000}),
-        ("linear, 4 parameters, 434 rows", models.linear(4, 434), {"NumPyro": 10}),
-        ("linear, 10 parameters, 476 rows", models.linear(10, 476), {"NumPyro": 2}),
-        ("eight schools", models.schools(), {"NumPyro": 3}),
-        (
-            "logistic, 5 parameters, 300 rows",
-            models.logistic(5, 300),
-            {"Pyro": 100, "NumPyro": None},
-        ),
-        (
-            "logistic, 10 parameters, 300 rows",
-            models.logistic(10, 300),
-            {"Pyro": 100, "NumPyro": None},
-        ),
+    columns = "our draws a second", "peer", "its effective draws a second", "our speed-up"
+    heading("Posteriors", "model", *columns)
+    for name, (model, data), peers in (
+        ("linear, 7 parameters, 200 rows", models.linear(7, 200), ["Pyro"]),
+        ("linear, 4 parameters, 434 rows", models.linear(4, 434), ["NumPyro"]),
+        ("linear, 10 parameters, 476 rows", models.linear(10, 476), ["NumPyro"]),
+        ("eight schools", models.schools(), ["NumPyro"]),
+        ("logistic, 5 parameters, 300 rows", models.logistic(5, 300), ["Pyro", "NumPyro"]),
+        ("logistic, 10 parameters, 300 rows", models.logistic(10, 300), ["Pyro", "NumPyro"]),
     ):
         draws = {}
 
@@ -90,18 +75,12 @@ def speed():
             [name, f"{rate:,.0f}"],
             models.columns({k: v.cpu() for k, v in draws.items()}),
         )
-        for peer, goal in goals.items():
+        for peer in peers:
             if peer == "Pyro" or HAS_NUMPYRO:
                 theirs = effective_rate(
                     pyro_nuts if peer == "Pyro" else numpyro_nuts, model, data, exact
                 )
-                row(
-                    *first,
-                    peer,
-                    f"{theirs:,.0f}",
-                    f"{rate / theirs:,.1f}",
-                    verdict(rate / theirs, goal),
-                )
+                row(*first, peer, f"{theirs:,.0f}", f"{rate / theirs:,.1f}")
                 first = ["", ""]
 
 

@@ -17,7 +17,6 @@ from benchmarks.harness import (
     heading,
     race,
     row,
-    verdict,
 )
 
 CHECKED = 2000  # targets of a batch whose draws are held against their own cdf
@@ -57,15 +56,13 @@ def fits_cauchys(locations):
 
 def one_target():
     count, check = 10**6, fits_pairs(4, 4, 4, 2.9)
-    optional = [
-        (Contender("sbi `rejection_sample`", lambda: peers.sbi_rejection(count), check), None)
-    ]
+    optional = [Contender("sbi `rejection_sample`", lambda: peers.sbi_rejection(count), check)]
     compare(
         "1e6 draws of Gamma(4, 4)·InverseGamma(4, 2.9)",
         Contender("ours", lambda: rs.Product(pair()).sample((count,)), check),
         count,
-        (Contender("SciPy TDR", lambda: peers.transformed_density_rejection(count), check), 2),
-        (Contender("Pyro `Rejector`", lambda: peers.rejector(*pair()).sample((count,)), check), 50),
+        Contender("SciPy TDR", lambda: peers.transformed_density_rejection(count), check),
+        Contender("Pyro `Rejector`", lambda: peers.rejector(*pair()).sample((count,)), check),
         *(optional if peers.HAS_SBI else []),
     )
 
@@ -77,12 +74,7 @@ def many_targets():
         "1e5 such targets, one draw each",
         Contender("ours", lambda: rs.Product(pairs(*parameters)).sample(), check),
         10**5,
-        (
-            Contender(
-                "Pyro `Rejector`", lambda: peers.rejector(*pairs(*parameters)).sample(), check
-            ),
-            100,
-        ),
+        Contender("Pyro `Rejector`", lambda: peers.rejector(*pairs(*parameters)).sample(), check),
     )
 
 
@@ -94,7 +86,7 @@ def six_cauchys():
             "ours", lambda: rs.Product([Cauchy(m, 1.0) for m in SIX]).sample((count,)), check
         ),
         count,
-        (Contender("SciPy PINV", lambda: peers.inverse_polynomial(SIX, count), check), 2.5),
+        Contender("SciPy PINV", lambda: peers.inverse_polynomial(SIX, count), check),
     )
 
 
@@ -109,7 +101,7 @@ def hard_targets():
         "1e4 targets of six Cauchy factors, one draw each",
         Contender("ours", lambda: cauchys(locations).sample(), check),
         10**4,
-        (Contender("a loop over SciPy PINV", loop, check, len(locations) / len(timed)), 1000),
+        Contender("a loop over SciPy PINV", loop, check, len(locations) / len(timed)),
     )
 
 
@@ -124,7 +116,7 @@ def one_draw():
         "build Gamma·InverseGamma and take one draw",
         repeated("ours", lambda: rs.Product(pair())),
         1,
-        (repeated("Pyro `Rejector`", lambda: peers.rejector(*pair())), 1 / 1.5),
+        repeated("Pyro `Rejector`", lambda: peers.rejector(*pair())),
     )
 
 
@@ -135,7 +127,7 @@ def speed():
 
 
 def gradients():
-    heading("Gradients", "work", "time", "× `sample`", "goal")
+    heading("Gradients", "work", "time", "× `sample`")
     parameters = [p.requires_grad_() for p in pair_parameters(10**5)]
     check = fits_pairs(*parameters)
 
@@ -146,12 +138,7 @@ def gradients():
 
     plain = Contender("sample", lambda: rs.Product(pairs(*parameters)).sample(), check)
     slow, fast = race(Contender("rsample", pathwise, check), plain)
-    row(
-        "1e5 targets, `rsample` and backward",
-        duration(slow),
-        f"{slow / fast:.1f}",
-        verdict(slow / fast, most=20),
-    )
+    row("1e5 targets, `rsample` and backward", duration(slow), f"{slow / fast:.1f}")
 
     scalars = [torch.tensor(value, requires_grad=True) for value in (4.0, 4.0, 4.0, 2.9)]
 
@@ -168,6 +155,4 @@ def gradients():
     slow, fast = race(
         *(Contender("", lambda w=w: steps(w), check, 4 / CALLS) for w in (True, False))
     )
-    row(
-        "build one product, draw, `log_prob` and backward", duration(slow), f"{slow / fast:.1f}", ""
-    )
+    row("build one product, draw, `log_prob` and backward", duration(slow), f"{slow / fast:.1f}")

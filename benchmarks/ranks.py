@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 import torch.distributed as dist
 
-from benchmarks.harness import Contender, duration, heading, race, row, verdict
+from benchmarks.harness import Contender, duration, heading, race, row
 from benchmarks.products import cauchys, fits_cauchys
 from torch_rs import distributed
 
@@ -42,9 +42,9 @@ def speed():
     with tempfile.TemporaryDirectory() as folder:
         torch.multiprocessing.spawn(work, (folder,), nprocs=2)
         times = torch.load(Path(folder) / "times")
-    heading("Two ranks", "work", "one rank", "two", "speed-up", "goal")
+    heading("Two ranks", "work", "one rank", "two", "speed-up")
     for name, one, two in (
         ("3e7 draws of six Cauchy factors, left on their ranks", *times[:2]),
         ("5e6 draws of 1,000 Cauchy factors, gathered", *times[2:]),
     ):
-        row(name, duration(one), duration(two), f"{one / two:.2f}", verdict(one / two, 1.7))
+        row(name, duration(one), duration(two), f"{one / two:.2f}")

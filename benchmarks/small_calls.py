@@ -13,7 +13,7 @@ from torch.distributions import Normal
 from torch.special import ndtr, ndtri
 
 import torch_rs as rs
-from benchmarks.harness import Contender, as_array, duration, fits, heading, race, row, verdict
+from benchmarks.harness import Contender, as_array, fits, heading, ratios, row
 
 HAS_TORCHRL = importlib.util.find_spec("torchrl") is not None
 CALLS = 50
@@ -78,34 +78,23 @@ def leapfrogs(family):
 
 
 def speed():
-    heading("Small calls", "work", "ours", "peer", "its time", "our time over its", "goal")
     step, normals = (
         "256 × 6 truncated normals: build, `rsample`, `log_prob`, backward",
         "a gradient for NUTS, 1,000 truncated normals",
     )
     cases = [
-        (step, steps(ours), "by hand, in float32", steps(by_hand), 1.5),
-        ("the same with one mean 200 away", steps(ours, 200), "ours, with none", steps(ours), 1.5),
+        (step, steps(ours), "by hand, in float32", steps(by_hand)),
+        ("the same with one mean 200 away", steps(ours, 200), "ours, with none", steps(ours)),
         (
             normals,
             leapfrogs(lambda *p: rs.Truncated(dist.Normal(*p), 0.0)),
             "plain normals",
             leapfrogs(dist.Normal),
-            1.3,
         ),
     ]
     if HAS_TORCHRL:
-        cases.append(("the first row again", steps(ours), "TorchRL", steps(torchrl), None))
-    for work, own, name, peer, goal in cases:
-        mine, theirs = race(own, peer)
-        row(
-            work,
-            duration(mine),
-            name,
-            duration(theirs),
-            f"{mine / theirs:.2f}",
-            verdict(mine / theirs, most=goal),
-        )
+        cases.append(("the first row again", steps(ours), "TorchRL", steps(torchrl)))
+    ratios("Small calls", *cases)
     heads = {"ours": ours, "by hand": by_hand} | ({"TorchRL": torchrl} if HAS_TORCHRL else {})
     heading("Largest error of `log_prob` at 1,000 draws", "mean, with sd 1 on [−1, 1]", *heads)
     for mean in (0.0, -4.0, -7.0, -30.0):

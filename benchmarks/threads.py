@@ -1,5 +1,6 @@
 """What a second thread gains. Run it with two cores or more."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import pyro
@@ -19,6 +20,23 @@ def on(threads, contender):
             torch.set_num_threads(1)
 
     return replace(contender, work=work)
+
+
+def arithmetic():
+    """What the cores allow: large operations in Python threads that share nothing."""
+
+    def part(count):
+        torch.set_num_threads(1)
+        generator = torch.Generator()
+        for _ in range(count):
+            torch.rand(2**17, dtype=torch.float64, generator=generator).log_().exp_()
+
+    def work():
+        threads = torch.get_num_threads()
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(part, [128 // threads] * threads))
+
+    return Contender("", work)
 
 
 def logistic():
@@ -47,6 +65,7 @@ def grids():
 def speed():
     heading("Two threads", "work", "one thread", "two", "speed-up")
     for name, contender in (
+        ("for comparison: plain torch arithmetic", arithmetic()),
         ("1e7 draws of one target", scaling.draws(10**7)),
         ("1e6 targets, one draw each", scaling.targets(10**6)),
         ("1e5 draws of a logistic regression, 5 parameters", logistic()),

@@ -18,7 +18,7 @@ def speed():
         "1e6 normals with means U(-10, 10), above 0",
         Contender("ours", lambda: rs.Truncated(Normal(means, 1.0), low=0.0).sample(), check),
         10**6,
-        (Contender("SciPy `truncnorm`", lambda: stats.truncnorm.rvs(-mu, np.inf, mu), check), 8),
+        Contender("SciPy `truncnorm`", lambda: stats.truncnorm.rvs(-mu, np.inf, mu), check),
     )
 
     shapes = 0.5 + 20 * torch.rand(10**5)
@@ -29,6 +29,4 @@ def speed():
         check = fits(lambda x: special.gammaincc(a, x) / tail)
         return Contender(name, lambda: rs.Truncated(Gamma(shapes, 1.0), low).sample(), check)
 
-    compare(
-        "1e5 gammas, 20 sd out", above("ours", 20), 10**5, (above("ours, at the means", 0), 0.2)
-    )
+    compare("1e5 gammas, 20 sd out", above("ours", 20), 10**5, above("ours, at the means", 0))

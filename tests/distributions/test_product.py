@@ -436,3 +436,30 @@ def test_large_shapes_and_counts_in_float32():
     )
     assert_counts(binomial.sample((DRAWS,)) - 1_250_000, law.pmf(1_250_000 + np.arange(9000)))
     assert_close(binomial.log_prob(T(1_250_500.0)), law.logpmf(1_250_500) - law.logsf(1_249_999))
+
+
+@pytest.mark.parametrize("promise", [False, True])
+@pytest.mark.parametrize("size", [1, 3])
+@pytest.mark.parametrize("name", ["logistic", "soft laplace", "branching"])
+def test_many_factors_of_an_unknown_family(name, size, promise):
+    class Branching(pd.Logistic):
+        def log_prob(self, value):
+            return super().log_prob(value) if value.numel() and value.sum() != 1e300 else 0 * value
+
+    if name == "branching" and not (promise and size == 1):
+        pytest.skip("without a proof it needs a promise, and a batch is slow")
+    kind, law = {
+        "logistic": (pd.Logistic, stats.logistic),
+        "soft laplace": (pd.SoftLaplace, stats.hypsecant),
+        "branching": (Branching, stats.logistic),
+    }[name]
+    places = 10 * torch.rand(size, 100)
+    factors = kind(places, 1.0)
+    product = rs.Product.over(rs.Factor(factors, mode=places) if promise else factors)
+    draws = product.sample((DRAWS,))
+    assert product.exactness == ("promised" if promise else "proved")
+    for own, found in zip(array(places), draws.T, strict=True):
+        cdf = grid_cdf(
+            lambda x, own=own: law.logpdf(x[:, None] - own).sum(1), np.linspace(2, 8, 3000)
+        )
+        assert_fits(found, cdf)

@@ -1,5 +1,4 @@
 import _thread
-import itertools
 import math
 
 import pytest
@@ -114,13 +113,6 @@ def test_a_uniform_of_zero_does_not_accept_a_vanishing_probability(monkeypatch):
         torch.zeros(1, 1), torch.full((1, 1), math.log(1e-36), dtype=torch.float64)
     )
     assert not stage.decide(proposals, None, "", None).any()
-
-
-@pytest.fixture
-def clock(monkeypatch):
-    """A second passes whenever the time is read."""
-    ticks = itertools.count()
-    monkeypatch.setattr(limits, "time", type("Clock", (), {"monotonic": lambda: next(ticks)}))
 
 
 @pytest.mark.usefixtures("clock")

@@ -315,3 +315,25 @@ def test_a_moving_support_gets_the_right_gradient_or_an_error(name):
         assert gradcheck(
             lambda a: MOVING[name](a).log_prob(double(2.0)), [edge], eps=1e-4, atol=1e-4
         )
+
+
+@pytest.mark.parametrize("bounded", [False, True])
+@pytest.mark.parametrize("name", CONTINUOUS)
+def test_the_single_pass_for_many_draws_agrees_with_the_kept_partition(name, bounded):
+    a, b = (1.2 + 2 * torch.rand(1100)).requires_grad_(), T(1.5, requires_grad=True)
+    low = T(-0.6 if name == "affine" else 0.3, requires_grad=True)
+
+    def build(dtype):
+        factors = [
+            CONTINUOUS[name](a.to(dtype), b.to(dtype).expand(1100)),
+            Cauchy(b.to(dtype), 2.0),
+        ]
+        return rs.Truncated(rs.Product(factors), low.to(dtype) if bounded else None)
+
+    inputs, draws = [a, b, low], build(torch.float32).rsample()
+    exact, x = build(torch.float64), draws.detach().double()
+    level = exact.cdf(x) / -exact.log_prob(x).exp().detach()
+    found, expected = (grad(v.sum(), inputs, allow_unused=True) for v in (draws, level))
+    for own, other in zip(found, expected, strict=True):
+        if other is not None:
+            assert_close(own, other, rtol=1e-3, atol=1e-3)

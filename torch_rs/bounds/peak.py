@@ -17,13 +17,13 @@ _MAX_CELLS = 256  # of one element
 
 
 def cell_bounds(
-    program: Program, left: Tensor, right: Tensor, discrete: bool
+    program: Program, left: Tensor, right: Tensor, discrete: bool, summed: bool = False
 ) -> tuple[Tensor, Tensor, Tensor]:
     """`Program.bounds` on intervals. A long one gets its plane at its nearer end."""
     near = torch.zeros_like(left).clamp(left, right)
     point = torch.where(right - left <= 4 * (near.abs() + 1), (left + right) / 2, near)
     return program.bounds(
-        left[..., None], right[..., None], (point.floor() if discrete else point)[..., None]
+        left[..., None], right[..., None], (point.floor() if discrete else point)[..., None], summed
     )
 
 

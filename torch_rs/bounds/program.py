@@ -39,6 +39,11 @@ class Plane(NamedTuple):
     error: Tensor  # of the slope
     touches: bool  # whether every node's curvature helped, so that it is the tangent
 
+    def summed(self) -> "Plane":
+        """Along the first dimension, over which the boxes and points are the same."""
+        value, height, slope, error = (part.sum(0, keepdim=True) for part in self[:4])
+        return Plane(value, height, slope, error, self.touches)
+
 
 class Intervals:
     """The ranges of the nodes on boxes. Each is computed when it is first needed."""
@@ -187,24 +192,28 @@ class Program:
             lost, -math.inf
         )
 
-    def bounds(self, low: Tensor, high: Tensor, point: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """On finite boxes: a level below, a level above, and the value at `point`."""
+    def bounds(
+        self, low: Tensor, high: Tensor, point: Tensor, summed: bool = False
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """On finite boxes: a level below, a level above, and the value at `point`.
+
+        If `summed`, they are for the sum along the first dimension, in which slopes cancel.
+        """
+
+        def top(plane: Plane) -> Tensor:
+            steps = (low - point, high - point)
+            rise = torch.maximum(*(plane.slope * step + plane.error * step.abs() for step in steps))
+            return (plane.height + rise.sum(-1)).nan_to_num(math.inf, math.inf, -math.inf)
+
         intervals = self.intervals(low, high)
         least, most = self.level(intervals)
-        tops = []
-        for sign in (-1, 1):
-            plane = self.plane(point, intervals, sign)
-            rises = [
-                plane.slope * step + plane.error * step.abs()
-                for step in (low - point, high - point)
-            ]
-            tops.append(
-                (plane.height + torch.maximum(*rises).sum(-1)).nan_to_num(
-                    math.inf, math.inf, -math.inf
-                )
-            )
-        most = most.minimum(tops[1])
-        return least.maximum(-tops[0]).minimum(most), most, plane.value
+        below, above = (self.plane(point, intervals, sign) for sign in (-1, 1))
+        least, most, value = least.maximum(-top(below)), most.minimum(top(above)), above.value
+        if summed:
+            parts = least.minimum(most), most.clamp(max=HUGE / len(most)), value
+            least, most, value = (part.sum(0, keepdim=True) for part in parts)
+            least, most = least.fmax(-top(below.summed())), most.fmin(top(above.summed()))
+        return least.minimum(most), most, value
 
 
 def _unless_unused(weight: Tensor, values: Tensor) -> Tensor:

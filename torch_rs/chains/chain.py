@@ -78,6 +78,10 @@ class Chain:
         """That constant's logarithm, of the batch's shape. Optional; `log_prob` needs it."""
         raise self._missing("log_normalizer")
 
+    def _is_stuck(self, cover: Any) -> bool:
+        """Whether the cover of a long reversal has hardly shrunk, in every copy."""
+        return False
+
     def _cost(self, numbers: int) -> float:
         """The numbers that a step handles, for a state of so many."""
         return numbers

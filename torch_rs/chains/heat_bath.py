@@ -132,6 +132,9 @@ class HeatBath(Chain):
     def coalesced(self, cover: Tensor) -> Tensor:
         return cover.amax(0) == 0
 
+    def _is_stuck(self, cover: Tensor) -> bool:
+        return bool(cover.mean(0).min() > 0.75)
+
     def decode(self, state: Tensor) -> Tensor:
         return 2 * state[self.colouring.rank].T.to(self.real) - 1
 

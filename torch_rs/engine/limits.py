@@ -52,6 +52,7 @@ class Watch:
         self.rejections = 0  # in a row
         self._remedy = "The time went into the setup."  # or else the last stage's
         self._expected = 0.0  # the sum of those rejections' acceptance probabilities
+        self._doubt: Fault | None = None  # raised if the default limits' patience runs out
         self._start = self._now = self._last_draw = time.monotonic()
         self._stop: threading.Event | None = None
         self._bar: Any = None
@@ -76,21 +77,20 @@ class Watch:
         self.rejections = 0 if finished else self.rejections + proposed
         self._expected = 0.0 if finished else self._expected + expected
         self._remedy = remedy
+
+        def fault() -> Fault:
+            return Fault(BudgetError, f"accepted none of {self.rejections:,} proposals", remedy)
+
         if self.rejections >= self.limits.max_rejections:
-            raise Fault(BudgetError, f"accepted none of {self.rejections:,} proposals", remedy)
+            raise fault()
+        if finished:
+            self._doubt = None
+        elif self.rejections >= _FAIR_TRIAL and self._expected < math.inf:
+            in_reach = self._expected * self.limits.max_rejections >= self.rejections
+            self._doubt = None if in_reach else fault()
         if self.finished < self.total:
             self.poll()
-        if finished:
-            self._last_draw = self._now
-        elif self._is_hopeless():
-            cause = f"accepted none of {self.rejections:,} proposals in {_PATIENCE:g} s"
-            raise Fault(BudgetError, cause, f"{remedy} To wait longer, set max_seconds.")
-
-    def _is_hopeless(self) -> bool:
-        """Costly proposals would take minutes to reach `max_rejections`."""
-        waited = self._now - self._last_draw > _PATIENCE and self.rejections >= _FAIR_TRIAL
-        in_reach = self._expected * self.limits.max_rejections >= self.rejections
-        return waited and self.limits.are_default and not in_reach
+        self._last_draw = self._now if finished else self._last_draw
 
     def poll(self) -> None:
         if self._stop is not None and self._stop.is_set():
@@ -99,6 +99,9 @@ class Watch:
         elapsed = self._now - self._start
         if self.limits.max_seconds is not None and elapsed > self.limits.max_seconds:
             raise self._too_slow()
+        if self._doubt and self.limits.are_default and self._now - self._last_draw > _PATIENCE:
+            remedy = f"{self._doubt.remedy} To wait longer, set max_seconds."
+            raise Fault(BudgetError, f"{self._doubt.cause} in {_PATIENCE:g} s", remedy)
         if elapsed >= self._bar_delay:
             if self.limits.progress or _has_viewer():
                 self._show()
@@ -158,6 +161,13 @@ def poll() -> None:
     watch = _active.get()
     if watch is not None:
         watch.poll()
+
+
+def doubt(fault: Fault | None) -> None:
+    """Tell the current call why it looks hopeless, or that it does so no longer."""
+    watch = _active.get()
+    if watch is not None:
+        watch._doubt = fault
 
 
 def _has_viewer() -> bool:

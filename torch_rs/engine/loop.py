@@ -89,6 +89,9 @@ class Loop:
         """A round's proposals, in parts that fit the cache."""
         slots = self.slots
         capacity = max(1, int(chunk_size(slots.device) / stage.cost))
+        is_large = stage.portable and slots.count * slots.size >= _SHARED_FROM * capacity
+        if is_large and status.round and slots.device.type == "cpu":  # keep its threads busy
+            capacity = min(capacity, max(capacity // 4, int(status.missing / status.rate / 4), 1))
         height = min(capacity, stage.most_unchecked(self.watch.limits.max_rejections))
         width = max(stage.least_width, min(capacity, stage.most_width))
         for columns in spans(status.num_open, width):

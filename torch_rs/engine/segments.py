@@ -23,8 +23,10 @@ def segment_max(values: Tensor, owner: Tensor, size: int) -> Tensor:
 
 
 def segment_logsumexp(values: Tensor, owner: Tensor, size: int) -> Tensor:
-    top = segment_max(values.detach(), owner, size).nan_to_num(neginf=0.0)
-    return segment_sum((values - pick(top, owner)).exp(), owner, size).log() + top
+    top = segment_max(values.detach(), owner, size)
+    below = values - pick(top.nan_to_num(neginf=0.0), owner)
+    terms = below.clamp(min=-700).exp()  # an exp that underflows takes many times as long
+    return segment_sum(terms, owner, size).log() + top
 
 
 def segment_starts(owner: Tensor, size: int) -> Tensor:

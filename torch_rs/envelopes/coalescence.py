@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_rs.chains.chain import Chain
 from torch_rs.engine.device import WORK, chunk_size
-from torch_rs.engine.limits import poll
+from torch_rs.engine.limits import doubt, poll
 from torch_rs.engine.random import Generator, fixed_generator
 from torch_rs.engine.stage import OneTryStage, Proposals, Stage, Status
 from torch_rs.errors import BudgetError, Fault
@@ -17,6 +17,8 @@ _SHARING = 8  # chunks whose paths must fit into that, for threads to share the 
 _PILOT = 16  # copies, whose draws are thrown away
 _PILOT_FROM = 64  # draws
 _SHORT_PILOT = 256  # steps; a pilot goes further only where that may save much work
+_LONG_PATH = 64  # steps, in which a cover that is to coalesce shrinks
+_COLD = "The couplings are strong, or of mixed signs. Weaken them."
 _LONG_WORK = 2e8  # numbers; before so much work on draws that all fail, a pilot looks ahead
 
 
@@ -40,6 +42,8 @@ def _backward(chain: Chain, path: list[Tensor], generator: Generator, every: int
             needed = now if needed is None else needed.minimum(now)
             if may_stop and needed.isfinite().all():
                 break
+    stuck = steps >= _LONG_PATH and chain._is_stuck(cover)
+    doubt(Fault(BudgetError, "came no nearer to coalescing", _COLD) if stuck else None)
     assert needed is not None
     return needed
 
@@ -76,7 +80,7 @@ class FillStage(OneTryStage):
         return self
 
     def expected_draws(self, proposals: Proposals) -> float:
-        return math.inf  # short paths say nothing of longer ones
+        return math.inf  # short paths say nothing of longer ones, but for their covers
 
     def _grow(self, factor: int) -> None:
         cause = f"did not coalesce in {self.steps:,} steps"

@@ -27,19 +27,18 @@ def box_bits(count: int) -> int:
 class Boxes(ExactStage):
     def __init__(self, target: Target, bits: int) -> None:
         self.target, self.bits, boxes = target, bits, 1 << bits
-        self.cost = target.cost / 16  # large chunks share the slow path's overhead
         self.portable = target.explicit
         # Each cell loses half a box to rounding, which balances the gap below the hat.
         self.strips = strips = Strips(target, 3 / math.sqrt(boxes), enough=target.size * boxes // 8)
         owner = strips.cells.owner
         box_area, per_cell = _apportion(strips.squeeze, owner, target.size, boxes)
         strips.floor = per_cell * pick(box_area, owner)
-        strips.cover((strips.hat - strips.floor).clamp_(min=0))
         rest = strips.total()
         self.slow_share = rest / (rest + boxes * box_area)
         self.most_slow = float(self.slow_share.max())
         if not self.most_slow < 1:
             return  # some element has no squeeze, and the plan takes other means
+        self.cost = max(1 / 8, target.cost * self.most_slow / 2)  # only the slow path evaluates it
 
         narrow = target.dtype.is_floating_point and target.dtype != WORK and not target.discrete
         self.dtype, self.word = (torch.float32, torch.int32) if narrow else (WORK, torch.int64)
@@ -73,26 +72,31 @@ class Boxes(ExactStage):
         """A proposal from the whole hat lies above the boxes with probability `slow_share`.
 
         If it is rejected there, the next one does so with that probability again, and otherwise
-        is the draw from the boxes that stands in its place.
+        is the draw from the boxes that stands in its place. All those tries are made at once.
         """
-        positions = sparse_positions(len(values), self.most_slow, values.device, generator)
         device, single = values.device, self.target.size == 1
 
-        def thinned(positions: Tensor, share: Tensor) -> Tensor:
-            owners = None if single else pick(elements, positions % len(elements))
-            return positions[
-                uniform(positions.shape, device, generator) < pick_shared(share, owners)
-            ]
+        def owners(positions: Tensor) -> Tensor | None:
+            return None if single else pick(elements, positions % len(elements))
 
-        if not single:
-            positions = thinned(positions, self.slow_share / self.most_slow)
-        while len(positions):
-            owners = None if single else pick(elements, positions % len(elements))
-            proposals = self.strips.propose(owners, len(positions) if single else 1, generator)
-            accepted = decide(proposals, owners, StripsStage.bound_remedy, generator).view(-1)
-            draws = proposals.values.view(-1).to(self.dtype)
-            values.index_copy_(0, positions, torch.where(accepted, draws, pick(values, positions)))
-            positions = thinned(positions[~accepted], self.slow_share)
+        def thinned(positions: Tensor, share: Tensor) -> Tensor:
+            share = pick_shared(share, owners(positions))
+            return positions[uniform(positions.shape, device, generator) < share]
+
+        first = sparse_positions(len(values), self.most_slow, device, generator)
+        tries = [first if single else thinned(first, self.slow_share / self.most_slow)]
+        while len(tries[-1]):
+            tries.append(thinned(tries[-1], self.slow_share))
+        if len(tries) == 1:
+            return
+        sizes, rows = [len(positions) for positions in tries], owners(torch.cat(tries))
+        proposals = self.strips.propose(rows, sum(sizes) if single else 1, generator)
+        accepted = decide(proposals, rows, StripsStage.bound_remedy, generator).view(-1)
+        draws = proposals.values.view(-1).to(self.dtype)
+        for positions, own, kept in zip(
+            tries[:-1], draws.split(sizes), accepted.split(sizes), strict=False
+        ):
+            values.index_copy_(0, positions, torch.where(kept, own, pick(values, positions)))
 
 
 def _apportion(areas: Tensor, owner: Tensor, size: int, boxes: int) -> tuple[Tensor, Tensor]:

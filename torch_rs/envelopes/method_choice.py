@@ -34,6 +34,8 @@ _PLANES_PER_CALL, _PLANES_PER_ELEMENT, _PLANES_PER_DRAW = 10_000, 10, 0.1
 _HOPELESS = 1e9  # numbers
 _BOXES_FROM = 4096  # draws of each element
 _MAX_BOXES = 1 << 21  # over the batch
+_MANY_FACTORS = 64
+_FEW_ELEMENTS = 16  # whose hat is built at once, and kept
 
 
 def is_whole_family(target: Target) -> bool:
@@ -63,6 +65,17 @@ class Plan:
         try:
             return None if self.target.event_shape else with_proved_bounds(self.target)
         except NoProof:
+            return None
+
+    @cached_property
+    def closer(self) -> "Plan | None":
+        """A promised mode bounds each factor alone, and a proof sees many slopes cancel."""
+        promised = sum(t.num_factors for t in self.target.terms if t.proven and not t.explicit)
+        if promised < _MANY_FACTORS or self.target.size > _FEW_ELEMENTS or self.target.searched:
+            return None
+        try:
+            return Plan(with_proved_bounds(self.target, despite_promises=True))
+        except (NoProof, Fault, ValueError):
             return None
 
     @cached_property
@@ -133,6 +146,12 @@ class Plan:
         return FactorStage(self.peaks)
 
     def strips(self, count: float, recording: bool) -> Stage:
+        if self.closer is not None:
+            try:
+                return self.closer.strips(count, recording)
+            except Fault as fault:
+                if fault.kind is not ValueError:
+                    raise
         target = self.bounded
         assert target is not None
         if (
@@ -146,7 +165,7 @@ class Plan:
                 boxes = self._boxes = Boxes(target, bits)
             if boxes.most_slow < 0.5:
                 return boxes
-        keep = target.size * math.sqrt(count) <= block_size(target) or target.size == 1
+        keep = target.size * math.sqrt(count) <= block_size(target) or target.size <= _FEW_ELEMENTS
         stage = StripsStage(target, count, self._kept_strips if keep else None)
         if keep:
             self._kept_strips(stage.looseness)

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,6 +21,14 @@ _MANY_OFFSETS = (*(0.2 * k for k in range(1, 20)), *(4 * 1.3**k for k in range(1
 _MANY_OFFSETS += (300.0, 3e3, 1e5, 1e9, 1e17, 1e32, 1e66)
 _UNITS = 2.0**44  # into which an element's hat is cut; 2**18 elements then fit in an int64
 _REMEDY = "The mode of a Factor is wrong, or its density has several modes."
+
+
+class _Table(NamedTuple):
+    ends: Tensor  # of each cell's units, counted over the batch
+    start: Tensor  # each element's first unit
+    units: Tensor  # and their number
+    log_height: Tensor
+    below: Tensor | None  # each cell's floor, over its height above the floor
 
 
 class Strips:
@@ -40,31 +50,30 @@ class Strips:
         log_rims, self.rim_power = mesher.checked_rims(self.log_area)
         self.rims, self.rim_area = mesher.domain.rims, (log_rims - self.log_area).exp()
         self.has_rims = bool((self.rim_area > 2.0**-54).any())
-        self.floor: Tensor | None = None
-        self.cover(self.hat)
+        self.floor: Tensor | None = None  # areas that are drawn otherwise; set before any use
 
-    def cover(self, area: Tensor) -> None:
-        """Set the areas to draw from, rounded up to whole units so that none is lost."""
-        units = (area * _UNITS).ceil_().clamp_(min=1).long()
-        self.area = units.to(area.dtype) / _UNITS
-        self.ends = units.cumsum(0)
-        starts = torch.cat([units.new_zeros(1), self.ends])[
-            segment_starts(self.cells.owner, self.target.size)
-        ]
-        self.start, self.units = starts[:-1], starts.diff()
-        self.log_height = (self.area / self.width).log() + pick(self.log_area, self.cells.owner)
+    @cached_property
+    def _table(self) -> _Table:
+        """The areas to draw from, rounded up to whole units so that none is lost."""
+        area = self.hat if self.floor is None else self.hat - self.floor
+        units = (area * _UNITS).ceil_().clamp_(min=1)
+        area, ends, owner = units / _UNITS, units.long().cumsum(0), self.cells.owner
+        starts = torch.cat([ends.new_zeros(1), ends])[segment_starts(owner, self.target.size)]
+        log_height = (area / self.width).log() + pick(self.log_area, owner)
+        below = None if self.floor is None else self.floor / area
+        return _Table(ends, starts[:-1], starts.diff(), log_height, below)
 
     def total(self) -> Tensor:
         """Each element's area to draw from."""
-        return self.units.to(self.area.dtype) / _UNITS + self.rim_area.sum(0)
+        return self._table.units.to(self.hat.dtype) / _UNITS + self.rim_area.sum(0)
 
     def propose(self, rows: Tensor | None, count: int, generator: Generator) -> Proposals:
         """`rows` are positions in this hat's own batch."""
-        part = self.target.take(rows)
-        start, units = (f if rows is None else pick(f, rows) for f in (self.start, self.units))
+        part, table = self.target.take(rows), self._table
+        start, units = (f if rows is None else pick(f, rows) for f in (table.start, table.units))
         which, where = uniform((2, count, part.size), part.device, generator)
         cell = torch.searchsorted(
-            self.ends, (which * units).long().minimum(units - 1) + start, right=True
+            table.ends, (which * units).long().minimum(units - 1) + start, right=True
         )
         x = torch.addcmul(pick(self.cells.left, cell), pick(self.width, cell), where)
         if part.discrete:
@@ -73,9 +82,9 @@ class Strips:
         if not (part.explicit or part.searched):
             sound = (log_kernel + slack >= pick(self.cells.lower, cell)).all(0)
             part.require(sound, "has a density below its squeeze", _REMEDY, BoundError)
-        log_accept = log_kernel - pick(self.log_height, cell)
-        if self.floor is not None:  # the area under the floor belongs to the boxes
-            below = pick(self.floor / self.area, cell)
+        log_accept = log_kernel - pick(table.log_height, cell)
+        if table.below is not None:
+            below = pick(table.below, cell)
             log_accept = (log_accept.exp_() - below).clamp_(min=0).log_()
             slack = slack * (1 + below)
         if self.has_rims:

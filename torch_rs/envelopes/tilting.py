@@ -124,7 +124,10 @@ class TiltingStage(Stage):
 
     def __init__(self, tilts: Tilts) -> None:
         self.tilts, target = tilts, tilts.target
-        self.cost = min(max(1.0, target.event_shape.numel() / 4), 32.0)
+        dimension = target.event_shape.numel()
+        self.cost = max(
+            1.0, min(dimension / 4, 12.0), dimension / 16
+        )  # each step is a few operations
         self._whole = None if tilts.whole is None else _Drawer(tilts.whole)
         if target.size > 1:
             self.most_width = tilts.most_width

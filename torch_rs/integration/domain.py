@@ -125,7 +125,7 @@ class Domain:
         stretch = (distance[1] - distance[0]).nan_to_num_(0.0, 0.0, 0.0)
         rising = stretch >= 0
         start, end = torch.where(rising, left, right), torch.where(rising, right, left)
-        stretch = stretch.abs_().clamp_(1e-8, 700)
+        stretch = stretch.abs_().clamp_(1e-3, 700)  # the least spares `at` an expm1
         return Warp(start, (end - start) / stretch.expm1(), stretch, rising)
 
 
@@ -140,9 +140,9 @@ class Warp:
 
     def at(self, fraction: Tensor) -> tuple[Tensor, Tensor]:
         """The point, and the size of its derivative."""
-        growth = (fraction * self.stretch).expm1_()
-        point = torch.addcmul(self.start, self.unit, growth)
-        return point, growth.add_(1).mul_(self.unit.abs() * self.stretch)
+        growth = (fraction * self.stretch).exp_()
+        point = torch.addcmul(self.start, self.unit, growth - 1)
+        return point, growth.mul_(self.unit.abs() * self.stretch)
 
 
 def _count_poles(target: Target, edge: Tensor) -> Tensor:

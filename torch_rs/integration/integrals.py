@@ -20,7 +20,8 @@ from torch_rs.targets.target import Target
 
 _FLOAT64 = Accuracy(1e-9, 1e-16)
 _FLOAT32 = Accuracy(1e-6, 1e-16)
-_FLOAT32_DRAWS = Accuracy(1e-3, 1e-10)  # for the gradients of draws, which are noisy anyway
+# For the gradients of draws, which are noisy anyway.
+_FLOAT32_DRAWS = Accuracy(1e-3, 1e-10, (4.0, 45.0, 1e5, 1e25))
 _THIN = 1e-4  # a tail with less of the mass is integrated on its own, for its relative accuracy
 MOVED_JUMP = (
     "no gradient is available for a parameter that moves an edge, when the density jumps inside "
@@ -266,16 +267,20 @@ def _settled_like(live: Target) -> Target:
     return replace(live, terms=[term if term.explicit else term.settled() for term in live.terms])
 
 
-@torch.no_grad()
 def _partition(
-    target: Target, moving: bool, strict: bool = True, narrow: Accuracy = _FLOAT32
+    target: Target, moving: bool, strict: bool = True, live: Target | None = None
 ) -> list[tuple[slice, Quadrature]]:
-    target, accuracy = target.settled(), _FLOAT64 if target.dtype == WORK else narrow
+    """With `live`, it is for the gradients of that target's draws alone."""
+    narrow = _FLOAT32 if live is None else _FLOAT32_DRAWS
+    with torch.no_grad():
+        target, accuracy = target.settled(), _FLOAT64 if target.dtype == WORK else narrow
     pending, done = spans(target.size, _block_size(target))[::-1], []
     while pending:
         span = pending.pop()
         try:
-            done.append((span, Quadrature(_part(target, span), accuracy, moving, strict)))
+            with torch.set_grad_enabled(live is not None):
+                parts = _part(target, span), live and _part(live, span)
+                done.append((span, Quadrature(parts[0], accuracy, moving, strict, parts[1])))
         except TooManyCells:
             middle = (span.start + span.stop) // 2
             if middle == span.start:
@@ -310,7 +315,7 @@ def _change(quadrature: Quadrature, live: Target, x: Tensor) -> Tensor:
 
 def _lazy_change(live: Target, x: Tensor) -> Tensor:
     def compute(moving: bool, target: Target) -> Tensor:
-        partition = _partition(target.map(Tensor.detach), moving, narrow=_FLOAT32_DRAWS)
+        partition = _partition(target.map(Tensor.detach), moving, live=target)
         return torch.cat([_change(q, _part(target, span), x[:, span]) for span, q in partition], 1)
 
     return lazily(functools.partial(compute, live.moving), live, torch.zeros_like(x))

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 
 import torch
 from torch import Tensor
@@ -9,7 +10,7 @@ from torch import Tensor
 from torch_rs.engine.device import WORK, chunk_size, spans
 from torch_rs.engine.limits import poll
 from torch_rs.integration.domain import Domain
-from torch_rs.targets.lazy_gradients import lazily
+from torch_rs.targets.lazy_gradients import eagerly, lazily, needs_grad
 from torch_rs.targets.target import Target
 
 NUM_NODES = 15
@@ -54,24 +55,37 @@ def _nodes(
 
 
 def _chunks(target: Target, count: int, factors: float) -> list[slice]:
-    if not target.compact:
+    if not target.takes_parts:
         return spans(count, 1 << 18)
     return spans(count, int(chunk_size(target.device) / NUM_NODES / factors))
 
 
-def survey(target: Target, domain: Domain, owner: Tensor, left: Tensor, right: Tensor) -> Tensor:
-    """Rows: the cells' log mass, its relative error, and the extreme log kernels at the nodes."""
+def survey(
+    target: Target, domain: Domain, owner: Tensor, left: Tensor, right: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The cells' log masses. Then rows: their relative error, and the extreme log kernels.
+
+    The masses of an explicit target have first derivatives.
+    """
     weights = _rule(left.device)[1:]
-    result = left.new_empty(4, len(owner))
-    for span in _chunks(target, len(owner), target.cost):
+    findings = left.new_empty(3, len(owner))
+
+    def log_mass(span: slice, part: Target) -> Tensor:
         poll()
-        points, jacobian = _nodes(target, domain, owner[span], left[span], right[span])
-        values = target.take(owner[span]).log_kernel(points)
-        result[2, span], result[3, span] = values.amin(0), values.amax(0)
-        top = result[3, span].nan_to_num(math.nan, neginf=0.0)
-        mass, error = weights @ (values - top).exp_().mul_(jacobian)
-        result[0, span], result[1, span] = mass.log() + top, (error / mass).abs_().nan_to_num_(0.0)
-    return result
+        points, jacobian = _nodes(part, domain, owner[span], left[span], right[span])
+        values = part.carried_kernel(points)
+        findings[1, span], findings[2, span] = values.detach().amin(0), values.detach().amax(0)
+        top = findings[2, span].nan_to_num(math.nan, neginf=0.0)
+        mass, error = weights @ ((values - top).exp_() * jacobian)
+        findings[0, span] = (error / mass).detach().abs_().nan_to_num_(0.0)
+        return mass.log() + top
+
+    how = eagerly if needs_grad(target) else operator.call
+    parts = [
+        how(functools.partial(log_mass, span), target.take(owner[span]))
+        for span in _chunks(target, len(owner), target.cost)
+    ]
+    return torch.cat([left[:0], *parts]), findings
 
 
 def masses(

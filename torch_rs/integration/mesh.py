@@ -94,7 +94,7 @@ class Mesher:
         lower, upper = torch.empty_like(left), torch.empty_like(left)
         last = right - 1 if target.discrete else right
         numbers = max(target.cost, 2 * target.num_factors)  # each factor at both ends of a cell
-        step = int(chunk_size(target.device) / numbers) if target.compact else len(owner)
+        step = int(chunk_size(target.device) / numbers) if target.takes_parts else len(owner)
         for span in spans(len(owner), step):
             poll()
             lower[span], upper[span] = target.take(owner[span]).log_bounds(

@@ -21,7 +21,6 @@ from torch_rs.integration.mesh import MAX_CELLS, Cells, Mesher, require_mass, re
 from torch_rs.targets.lazy_gradients import needs_grad
 from torch_rs.targets.target import Target
 
-_OFFSETS = (2.0, 5.0, 14.0, 60.0, 1e5, 1e25)
 _MAX_ROUNDS = 80
 _HIDDEN = 8.0  # how far the hat may stand above all nodes, in the log, before we look closer
 
@@ -31,6 +30,7 @@ class Accuracy(NamedTuple):
 
     tolerance: float
     negligible: float  # a share of the mass that may be dropped
+    offsets: tuple[float, ...] = (2.0, 5.0, 14.0, 60.0, 1e5, 1e25)  # of the first cells' ends
 
 
 class TooManyCells(Exception):
@@ -50,20 +50,31 @@ class Quadrature:
     """A partition that resolves `target`, for integrals of it and of its differentiable twins."""
 
     def __init__(
-        self, target: Target, accuracy: Accuracy, moving: bool, strict: bool = True
+        self,
+        target: Target,
+        accuracy: Accuracy,
+        moving: bool,
+        strict: bool = True,
+        live: Target | None = None,
     ) -> None:
-        """Unless `strict`, a rim may be `infinite`, and is then left out of the total."""
+        """Unless `strict`, a rim may be `infinite`, and is then left out of the total.
+
+        If it is to serve one `live` target alone, the pass that finds the cells finds their slopes.
+        """
         self.target, self._tolerance = target, accuracy.tolerance
         self._negligible = math.log(accuracy.negligible)
         self._mesher = mesher = Mesher(target, moving)
         self.domain = mesher.domain
-        cells = mesher.start(_OFFSETS)
+        cells = mesher.start(accuracy.offsets)
         if target.proven:
             cells = mesher.refine(cells, looseness=1e3)
             squeeze = cells.lower + (cells.right - cells.left).log()
             least = segment_logsumexp(squeeze, cells.owner, target.size)
             cells = cells.where(cells.log_hat() > pick(least, cells.owner) + self._negligible)
-        self.owner, self.left, self.right, log_mass = self._adapt(self._cut_at_breaks(cells))
+        self.owner, self.left, self.right, log_mass = self._adapt(
+            self._cut_at_breaks(cells), live or target
+        )
+        self._sloped, log_mass = None if live is None else log_mass, log_mass.detach()
         log_body = segment_logsumexp(log_mass, self.owner, target.size)
         require_mass(target, log_body)
         log_rims, self.rim_power = mesher.checked_rims(log_body, strict)
@@ -97,7 +108,7 @@ class Quadrature:
         )
         return self._mesher.bounded(pick(cells.owner, parent), left, right)
 
-    def _adapt(self, cells: Cells) -> tuple[Tensor, ...]:
+    def _adapt(self, cells: Cells, live: Target) -> tuple[Tensor, ...]:
         """Split cells until each one's error is small. Returns owner, left, right and log mass."""
         target, mesher = self.target, self._mesher
         settled: list[tuple[Tensor, ...]] = []
@@ -106,9 +117,8 @@ class Quadrature:
             if len(cells) + sum(len(part[0]) for part in settled) > MAX_CELLS:
                 raise TooManyCells
             owner = cells.owner
-            log_mass, error, least, most = survey(
-                target, self.domain, owner, cells.left, cells.right
-            )
+            sloped, (error, least, most) = survey(live, self.domain, owner, cells.left, cells.right)
+            log_mass = sloped.detach()
             found = segment_logsumexp(log_mass, owner, target.size)
             require_numbers(target, found < math.inf)
             unit = pick(torch.logaddexp(found, log_settled), owner)
@@ -116,12 +126,12 @@ class Quadrature:
             again = self._unresolved(cells, share, hat, error, least, most)
             again &= (mesher.divisible(cells) >= 4) & (rounds_left > 0)
             done = (~again & (log_mass - unit > self._negligible)).nonzero()[:, 0]
-            settled.append(tuple(pick(f, done) for f in (owner, cells.left, cells.right, log_mass)))
+            settled.append(tuple(pick(f, done) for f in (owner, cells.left, cells.right, sloped)))
             cells = cells.where(again)
             if not len(cells):
                 break
             log_settled = log_settled.logaddexp(
-                segment_logsumexp(settled[-1][3], settled[-1][0], target.size)
+                segment_logsumexp(settled[-1][3].detach(), settled[-1][0], target.size)
             )
             parts = 8 if len(cells) * target.cost < 32 else 4 if target.discrete else 2
             cells = mesher.split(cells, mesher.divisible(cells).clamp(max=parts).long())
@@ -157,9 +167,11 @@ class Quadrature:
         known = self._known
         if not needs_grad(live):
             return known
-        cells = masses(
-            live, self.domain, self.owner, self.left, self.right, self._unit, known.cells
-        )
+        if self._sloped is None:
+            ends = self.left, self.right
+            cells = masses(live, self.domain, self.owner, *ends, self._unit, known.cells)
+        else:
+            cells = (self._sloped - self._unit).exp()
         rims = known.rims
         if self._rims_matter:
             log_rims = self.domain.rims.measure(live)[0].masked_fill(self.infinite, -math.inf)

@@ -107,8 +107,10 @@ class Recorded(Function):
         return list(self.program.jump_tensors() or ())
 
     def log_bounds(self, left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
-        lower, upper, value = cell_bounds(self.program, left, right, self.discrete)
-        zero = self.log_constant()
+        """Of the sum of its factors."""
+        summed = self.num_factors > 1
+        lower, upper, value = cell_bounds(self.program, left, right, self.discrete, summed)
+        zero = self.log_constant()[:1]
         return lower + zero, upper.clamp(max=1e280).masked_fill(value.isnan(), math.nan) + zero
 
     @torch.no_grad()

@@ -1,4 +1,4 @@
-"""Gradients that cost no memory until they are asked for, and gradients that we refuse."""
+"""Gradients that keep no graph, and gradients that we refuse."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -60,6 +60,37 @@ class _Lazy(torch.autograd.Function):
                 None,
                 *gradients_of(result, inputs, gradient, create_graph=higher_order),
             )
+
+
+def eagerly(compute: Computation, target: Target) -> Tensor:
+    """`compute(target)`, one value for each element, whose first derivatives are found at once.
+
+    Where a backward pass is sure to follow, this spares both the graph and a second evaluation.
+    """
+    return _Eager.apply(compute, target, *target.tensors())
+
+
+class _Eager(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, compute: Computation, target: Target, *tensors: Tensor) -> Tensor:
+        def apart(tensor: Tensor) -> Tensor:
+            shape = (*tensor.shape[:2], target.size, *tensor.shape[3:])
+            return tensor.detach().expand(shape).requires_grad_()
+
+        inputs = [apart(tensor) if tensor.requires_grad else tensor for tensor in tensors]
+        supply = iter(inputs)
+        with torch.enable_grad():
+            result = compute(target.map(lambda _: next(supply)))
+            ctx.slopes = gradients_of(result, inputs, torch.ones_like(result))
+        return result.detach()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        def scaled(slope: Tensor) -> Tensor:
+            own = gradient.view(-1, *[1] * (slope.dim() - 3))
+            return torch.where(own == 0, 0.0, slope * own)  # an unused value may have overflowed
+
+        return None, None, *(slope if slope is None else scaled(slope) for slope in ctx.slopes)
 
 
 def gradients_of(

@@ -56,11 +56,11 @@ def _kernel_of(term: Family, point: Tensor) -> tuple[LogFactor, Tensor]:
     return LogFactor(kernel, tensors, shape, point.to(WORK), "density"), index
 
 
-def with_proved_bounds(target: Target) -> Target:
+def with_proved_bounds(target: Target, despite_promises: bool = False) -> Target:
     """Each unknown family that nothing was promised about becomes its program."""
     terms = list(target.terms)
     for place, term in enumerate(terms):
-        if isinstance(term, Unknown) and not term.proven:
+        if isinstance(term, Unknown) and (despite_promises or not term.proven):
             terms[place] = recorded(term, target)
     return replace(target, terms=terms)
 

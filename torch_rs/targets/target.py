@@ -54,6 +54,11 @@ class Target:
         return all(term.compact for term in self.terms)
 
     @property
+    def takes_parts(self) -> bool:
+        """Whether points of several elements cost no more in parts than at once."""
+        return self.size == 1 or self.compact
+
+    @property
     def least_width(self) -> int:
         """For how many elements any call costs."""
         return 1 if self.compact else self.size

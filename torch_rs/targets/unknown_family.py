@@ -118,10 +118,19 @@ class Unknown(Invertible):
         self.eps = torch.finfo(function.dtype if function.dtype.is_floating_point else WORK).eps
         self.tail_floor = self.eps**0.4  # a cdf's error is absolute
 
+    def _is_whole_source(self) -> bool:
+        """Whether its factors are the source's batch, in order, and for all elements alike."""
+        size = self.source.log_density.size
+        return self.index.shape == (size, 1, 1) and bool((self.index.flatten().diff() == 1).all())
+
     def _call(self, function: BatchedFunction, x: Tensor, filler: Tensor | None = None) -> Tensor:
         event = function.event_shape
         shape = torch.broadcast_shapes(self.index.shape, x.shape[: x.dim() - len(event)])
         factors, count, width = shape
+        if factors > 1 and self._is_whole_source():
+            rows = x.expand(shape + event).movedim(0, 2).flatten(0, 1)
+            values = function(rows, None)
+            return values.to(WORK).reshape(count, width, factors).movedim(2, 0)
         x = x.expand(shape + event).transpose(0, 1).reshape(count, factors * width, *event)
         values = function(x, self.index.expand(factors, 1, width).reshape(-1), filler)
         return values.to(WORK).reshape(count, factors, width).transpose(0, 1)
