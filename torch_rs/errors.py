@@ -1,5 +1,8 @@
 """The errors that users catch, and the private form in which they travel up to a sampler."""
 
+import os
+import sys
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
@@ -134,3 +137,18 @@ def for_those_that_work(
                 torch.ones_like(among, dtype=torch.bool).index_fill_(0, error.positions, 0)
             ]
     return among[:0], None
+
+
+def warn(message: str) -> None:
+    """At the user's line that led here, which is also what Python's filter of repeats goes by."""
+    libraries = tuple(
+        os.path.dirname(sys.modules[name].__file__ or "") + os.sep
+        for name in ("torch_rs", "torch", "pyro")
+    )
+    frame, level = sys._getframe(), 1
+    while frame.f_back and (
+        frame.f_code.co_filename.startswith(libraries)
+        or frame.f_globals.get("__name__") in ("contextlib", "functools")
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

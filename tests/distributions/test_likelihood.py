@@ -117,7 +117,6 @@ PARAMETERS = {
     td.Exponential: {"rate": 2.0},
     td.FisherSnedecor: {"df1": 3.0, "df2": 5.0},
     td.Gamma: {"concentration": 2.0, "rate": 3.0},
-    td.GeneralizedPareto: {"loc": 1.0, "scale": 2.0, "concentration": 0.3},
     td.Geometric: {"probs": 0.3},
     td.Gumbel: {"loc": 1.0, "scale": 2.0},
     td.HalfCauchy: {"scale": 2.0},
@@ -143,6 +142,8 @@ PARAMETERS = {
     pd.SoftLaplace: {"loc": 1.0, "scale": 2.0},
     pd.ZeroInflatedPoisson: {"rate": 3.0, "gate": 0.3},
 }
+if hasattr(td, "GeneralizedPareto"):  # an older torch lacks it
+    PARAMETERS[td.GeneralizedPareto] = {"loc": 1.0, "scale": 2.0, "concentration": 0.3}
 
 
 def assert_proved_posterior(prior, model, data, grid, draws=20_000):

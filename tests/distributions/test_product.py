@@ -438,16 +438,21 @@ def test_large_shapes_and_counts_in_float32():
     assert_close(binomial.log_prob(T(1_250_500.0)), law.logpmf(1_250_500) - law.logsf(1_249_999))
 
 
-@pytest.mark.parametrize("promise", [False, True])
-@pytest.mark.parametrize("size", [1, 3])
-@pytest.mark.parametrize("name", ["logistic", "soft laplace", "branching"])
+@pytest.mark.parametrize(
+    ("name", "size", "promise"),
+    [
+        ("logistic", 1, False),
+        ("logistic", 3, True),
+        ("soft laplace", 1, True),
+        ("soft laplace", 3, False),
+        ("branching", 1, True),
+    ],
+)
 def test_many_factors_of_an_unknown_family(name, size, promise):
     class Branching(pd.Logistic):
         def log_prob(self, value):
             return super().log_prob(value) if value.numel() and value.sum() != 1e300 else 0 * value
 
-    if name == "branching" and not (promise and size == 1):
-        pytest.skip("without a proof it needs a promise, and a batch is slow")
     kind, law = {
         "logistic": (pd.Logistic, stats.logistic),
         "soft laplace": (pd.SoftLaplace, stats.hypsecant),

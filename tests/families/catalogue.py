@@ -38,6 +38,8 @@ CONTINUOUS = {
     ),
     "mixture": lambda a, b: _mixture(td.Normal, (-a, b), (a, b)),
 }
+if not hasattr(td, "GeneralizedPareto"):  # an older torch
+    del CONTINUOUS["generalized pareto"]
 DISCRETE = {
     "bernoulli": lambda a, b: td.Bernoulli(a / (a + b)),
     "binomial": lambda a, b: td.Binomial((4 * a).ceil(), logits=b.log()),

@@ -201,6 +201,7 @@ OTHERS = {
         rs.FiniteChain(t([[0.2, 0.5, 0.3], [0.5, 0.1, 0.4], [0.3, 0.3, 0.4]]))
     ),
 }
+SHARED = {name: make for name, make in SHARED.items() if hasattr(td, name)}  # in an older torch
 SPECIMENS = {
     **{f"td.{name}": lambda t, make=make: make(td, t) for name, make in SHARED.items()},
     **{f"pd.{name}": lambda t, make=make: make(pd, t) for name, make in SHARED.items()},

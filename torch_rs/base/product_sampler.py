@@ -1,6 +1,5 @@
 """What `Product` and `Truncated` share: a density that is a product of families on an interval."""
 
-import warnings
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, Unpack
@@ -19,7 +18,7 @@ from torch_rs.engine.device import chunk_size, spans
 from torch_rs.engine.random import Generator
 from torch_rs.engine.stage import Exceeded, Stage
 from torch_rs.envelopes.method_choice import is_whole_family
-from torch_rs.errors import for_those_that_work
+from torch_rs.errors import for_those_that_work, warn
 from torch_rs.estimators import gibbs_gradient
 from torch_rs.families import multivariate
 from torch_rs.integration.integrals import Integrals
@@ -221,10 +220,9 @@ class ProductSampler(Sampler):
         if is_normal_box(live):
             value, error = cache.box_integrals.log_integral(live)
             if (error > _ROUGH_MASS).any():
-                warnings.warn(
+                warn(
                     f"the log normaliser of this {type(self).__name__} may be off by more than "
-                    f"{_ROUGH_MASS}, since few proposals are accepted. Its draws are exact.",
-                    stacklevel=2,
+                    f"{_ROUGH_MASS}, since few proposals are accepted. Its draws are exact."
                 )
             return value
         offset = self._log_offset()
@@ -271,10 +269,9 @@ class ProductSampler(Sampler):
     def _box_moments(self, live: Target) -> tuple[Tensor, Tensor]:
         if not self._warned:
             self._warned = True
-            warnings.warn(
+            warn(
                 "the moments of a truncated multivariate normal are estimates, from fixed "
-                "quasi-random points. Expect errors of 0.1% to 3% of a standard deviation.",
-                stacklevel=2,
+                "quasi-random points. Expect errors of 0.1% to 3% of a standard deviation."
             )
         return self._cache().box_integrals.moments(live)
 

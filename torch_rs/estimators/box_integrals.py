@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Callable
 
 import torch
@@ -10,6 +9,7 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from torch_rs.engine.device import WORK, spans
+from torch_rs.errors import warn
 from torch_rs.families.normal_interval import HUGE, Quantile, heights
 from torch_rs.integration.tilt import Ordered, Tilt, Tilts, jacobian, residual, times, walk
 from torch_rs.targets.lazy_gradients import lazily, needs_grad
@@ -79,10 +79,9 @@ def _warn_if_collinear(tilt: Tilt) -> None:
     lower, edges, _ = tilt.ordered
     bounded = (edges.abs() < HUGE**0.5).any(1)
     if (lower.norm(dim=2) * bounded).max() > _count(lower.shape[1]) / _LAYER:
-        warnings.warn(
+        warn(
             "the bounded variables are nearly collinear, so gradients of this normal's log_prob "
-            "and moments may be far off. Their values are not affected, and nor is rsample.",
-            stacklevel=2,
+            "and moments may be far off. Their values are not affected, and nor is rsample."
         )
 
 

@@ -1,7 +1,6 @@
 """Normalisers that only sampling can give."""
 
 import math
-import warnings
 
 import torch
 from torch import Tensor
@@ -9,7 +8,7 @@ from torch import Tensor
 from torch_rs.engine.device import WORK, chunk_size, spans
 from torch_rs.engine.random import fixed_generator
 from torch_rs.engine.stage import Stage, check_bound
-from torch_rs.errors import require
+from torch_rs.errors import require, warn
 from torch_rs.targets.function_inputs import Inputs
 from torch_rs.targets.lazy_gradients import first_order
 
@@ -81,10 +80,9 @@ class Estimate:
 
 
 def warn_estimated(name: str, error: Tensor) -> None:
-    warnings.warn(
+    warn(
         f"the log normaliser of this {name} is a Monte Carlo estimate, with a standard error of "
-        f"{float(error.max()):.1g}. Its gradient is unbiased but noisy: fit for SVI, not for NUTS.",
-        stacklevel=2,
+        f"{float(error.max()):.1g}. Its gradient is unbiased but noisy: fit for SVI, not for NUTS."
     )
 
 

@@ -1,6 +1,5 @@
 """Turns a function into a term of a target, once the other factors have set its support."""
 
-import warnings
 from dataclasses import dataclass, field
 
 import torch
@@ -9,7 +8,7 @@ from torch import Tensor
 from torch_rs.bounds.peak import REACH
 from torch_rs.bounds.recording import NoProof, Recording
 from torch_rs.engine.device import WORK
-from torch_rs.errors import Fault
+from torch_rs.errors import Fault, warn
 from torch_rs.families.family import Family, filled, inner_point
 from torch_rs.targets.function_families import Effort, Recorded, Searched
 from torch_rs.targets.log_factor import LogFactor
@@ -29,10 +28,9 @@ class FunctionNotes:
 
 
 def warn_of_search(name: str, reason: object) -> None:
-    warnings.warn(
+    warn(
         f"{name} has no proved bound, because it {reason}. Its bound is searched for, which can "
-        "miss a narrow or distant mode.",
-        stacklevel=2,
+        "miss a narrow or distant mode."
     )
 
 

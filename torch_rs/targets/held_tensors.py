@@ -2,13 +2,14 @@
 
 import functools
 import types
-import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Transform, constraints
+
+from torch_rs.errors import warn
 
 _COMPOSITE = (Distribution, Transform, constraints.Constraint)
 _PLAIN = frozenset({type(None), torch.Size, str, bool, int, float})
@@ -67,11 +68,10 @@ def warn_of_casts(distribution: Any) -> None:
         if len(integers) > 1 and numbers:
             data = next((name for name in integers if name not in numbers), numbers[0])
             cast = next(name for name in reversed(numbers) if name != data)
-            warnings.warn(
+            warn(
                 f"{data} of {type(part).__name__} is an integer tensor, so torch has cut any "
                 f"Python number beside it to an integer: {cast} is {int(integers[cast].min())}. "
-                "Call .float() on the tensor first.",
-                stacklevel=2,
+                "Call .float() on the tensor first."
             )
             return
 

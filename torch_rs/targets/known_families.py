@@ -17,6 +17,7 @@ from torch_rs.families import asymmetric, composite, continuous, discrete, multi
 from torch_rs.families.family import Family, safe_log
 from torch_rs.families.restricted import Flat, Masked
 from torch_rs.targets.constraint_edges import box_of
+from torch_rs.targets.newer_families import GeneralizedPareto
 from torch_rs.targets.parameters import Reader
 from torch_rs.targets.subclasses import Ancestors
 from torch_rs.targets.transform_laws import steps_of
@@ -226,7 +227,7 @@ KNOWN_FAMILIES: dict[type, Translation] = {
     td.Exponential: _fields(asymmetric.Exponential, rate=_POSITIVE),
     td.FisherSnedecor: _fields(continuous.FisherSnedecor, df1=_POSITIVE, df2=_POSITIVE),
     td.Gamma: _fields(continuous.Gamma, concentration=_POSITIVE, rate=_POSITIVE),
-    td.GeneralizedPareto: _fields(
+    GeneralizedPareto: _fields(
         asymmetric.GeneralizedPareto, loc="finite", scale=_POSITIVE, concentration="finite"
     ),
     td.Geometric: _geometric,

@@ -20,6 +20,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits, logsigmoid
 from torch_rs.families.composite import sum_last
 from torch_rs.targets.constraint_edges import claimed_support, hull_of, per_coordinate, satisfies
 from torch_rs.targets.known_families import given
+from torch_rs.targets.newer_families import GeneralizedPareto
 from torch_rs.targets.subclasses import Ancestors
 
 
@@ -193,7 +194,7 @@ _DENSITIES: dict[Any, Callable[[Any, Tensor], Tensor]] = {
     td.Binomial: _binomial,
     td.Categorical: _categorical,
     td.ContinuousBernoulli: _continuous_bernoulli,
-    td.GeneralizedPareto: _generalized_pareto,
+    GeneralizedPareto: _generalized_pareto,
     td.Geometric: lambda d, y: _trials(d, 1.0, y),
     td.Kumaraswamy: _kumaraswamy,
     td.Multinomial: _multinomial,
