@@ -20,8 +20,7 @@ from torch_rs.targets.target import Target
 
 _FLOAT64 = Accuracy(1e-9, 1e-16)
 _FLOAT32 = Accuracy(1e-6, 1e-16)
-# For the gradients of draws, which are noisy anyway.
-_FLOAT32_DRAWS = Accuracy(1e-3, 1e-10, (4.0, 45.0, 1e5, 1e25))
+_FLOAT32_DRAWS = Accuracy(1e-3, 1e-10)  # for the gradients of draws, which are noisy anyway
 _THIN = 1e-4  # a tail with less of the mass is integrated on its own, for its relative accuracy
 MOVED_JUMP = (
     "no gradient is available for a parameter that moves an edge, when the density jumps inside "

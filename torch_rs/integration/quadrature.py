@@ -21,6 +21,8 @@ from torch_rs.integration.mesh import MAX_CELLS, Cells, Mesher, require_mass, re
 from torch_rs.targets.lazy_gradients import needs_grad
 from torch_rs.targets.target import Target
 
+# Where the first cells end. In wider ones, two peaks can make the two rules agree by chance.
+_OFFSETS = (2.0, 5.0, 14.0, 60.0, 1e5, 1e25)
 _MAX_ROUNDS = 80
 _HIDDEN = 8.0  # how far the hat may stand above all nodes, in the log, before we look closer
 
@@ -30,7 +32,6 @@ class Accuracy(NamedTuple):
 
     tolerance: float
     negligible: float  # a share of the mass that may be dropped
-    offsets: tuple[float, ...] = (2.0, 5.0, 14.0, 60.0, 1e5, 1e25)  # of the first cells' ends
 
 
 class TooManyCells(Exception):
@@ -65,7 +66,7 @@ class Quadrature:
         self._negligible = math.log(accuracy.negligible)
         self._mesher = mesher = Mesher(target, moving)
         self.domain = mesher.domain
-        cells = mesher.start(accuracy.offsets)
+        cells = mesher.start(_OFFSETS)
         if target.proven:
             cells = mesher.refine(cells, looseness=1e3)
             squeeze = cells.lower + (cells.right - cells.left).log()
