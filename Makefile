@@ -9,7 +9,7 @@ OWN := $(filter own,$(or $(TORCH),own))
 VENV := .venv$(if $(OWN),-own)
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-oldest test-newest bench docs always
+.PHONY: demo test test-oldest test-newest bench docs reference pictures always
 
 demo: $(VENV)/ready
 	$(BIN)/python -m examples.newcomb
@@ -32,6 +32,12 @@ bench: $(VENV)/ready
 docs: $(VENV)/ready
 	$(BIN)/pip install -q -e ".[docs]"
 	$(BIN)/mkdocs build --strict
+
+reference: $(VENV)/ready
+	$(BIN)/python docs/reference.py > docs/reference.md
+
+pictures: $(VENV)/ready
+	$(BIN)/pytest -q tests/test_docs.py --keep-pictures
 
 $(VENV)/ready: pyproject.toml $(VENV)/wanted
 	$(PYTHON) -m venv $(VENV)

@@ -20,6 +20,7 @@ settings.load_profile("quick")
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="the default device of all tests")
     parser.addoption("--full-sweep", action="store_true", help="every class under every wrapper")
+    parser.addoption("--keep-pictures", action="store_true", help="renew the manual's pictures")
 
 
 def pytest_configure(config):

@@ -1,34 +1,36 @@
 site_name: torch_rs
 theme: readthedocs
+exclude_docs: |
+  *.py
+  __pycache__/
 nav:
-  - index.md
-  - products.md
-  - posteriors.md
-  - foreign.md
-  - fill.md
-  - gradients.md
-  - pyro.md
-  - devices.md
-  - exactness.md
-  - errors.md
-  - performance.md
-  - examples.md
-  - architecture.md
-  - reference.md
+  - Start:
+      - index.md
+      - concepts.md
+      - shapes.md
+  - Tutorials:
+      - tutorials/posterior.md
+      - tutorials/gibbs.md
+      - tutorials/training.md
+      - tutorials/multivariate.md
+      - tutorials/perfect.md
+  - Samplers:
+      - truncation.md
+      - products.md
+      - posteriors.md
+      - fill.md
+  - In use:
+      - foreign.md
+      - gradients.md
+      - pyro.md
+      - devices.md
+      - exactness.md
+      - errors.md
+  - Look up:
+      - performance.md
+      - examples.md
+      - reference.md
+      - architecture.md
 validation:
   anchors: warn
   omitted_files: warn
-plugins:
-  - search
-  - mkdocstrings:
-      handlers:
-        python:
-          options:
-            show_root_heading: true
-            show_source: false
-            members_order: source
-            merge_init_into_class: true
-            filters: ["!^_"]
-            docstring_options:
-              warn_unknown_params: false
-              warn_missing_types: false

@@ -2,26 +2,103 @@
 
 import re
 import runpy
+import shutil
 
+import numpy as np
 import pytest
 from matplotlib import pyplot
+from scipy import special, stats
 
-import torch_rs as rs
+from tests.harness import array, assert_close, assert_mean, spin_law
 from tests.processes import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 CODE = {page: re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M) for page in PAGES}
 
 
+def laboratories(page):
+    value, log_scale = np.meshgrid(np.linspace(-10, 16, 1300), np.linspace(-4, 3, 141))
+    prior = stats.norm(0, 10).logpdf(value) + stats.norm(-1, 0.5).logpdf(log_scale)
+    heavy, light = (
+        prior + sum(law.logpdf(y, value, np.exp(log_scale)) for y in array(page["reports"]))
+        for law in (stats.cauchy, stats.norm)
+    )
+    assert page["posterior"].exactness == "proved"
+    assert_mean(page["first_group"], special.softmax(heavy)[value < 3].sum())
+    factor = special.logsumexp(heavy) - special.logsumexp(light)
+    assert factor > 0
+    assert_close(page["log_bayes_factor"], factor, atol=0.015)
+
+
+def pumps(page):
+    log_rate, centre = np.linspace(-9, 5, 281), np.linspace(-7, 5, 61)[:, None, None]
+    spread = np.geomspace(0.3, 15, 60)
+    rates = np.exp(log_rate)[:, None] * array(page["hours"])
+    each = stats.norm.pdf(log_rate, centre, spread[:, None]) @ stats.poisson.pmf(
+        array(page["failures"]), rates
+    )
+    mass = each.prod(-1) * stats.norm.pdf(centre[..., 0], 0, 10) * spread / (1 + spread**2)
+    assert_mean(page["spreads"][15:].mean(0), mass.sum(0) @ spread / mass.sum(), sees=0.1)
+
+
+def stars(page):
+    assert abs(page["truncated"].weight + 1.2) < 0.15  # the standard error is about 0.05
+    assert page["plain"].weight > -0.9
+    assert_close(page["loc"].grad, 200**-2, rtol=0.15, atol=0)
+
+
+def doses(page):
+    assert 3e-8 < page["rising"].log_normalizer.exp() < 3e-7
+    # For a normal on a fixed set, d mean / d loc is the covariance times the base's precision.
+    covariance = np.cov(array(page["curves"]).T)[20]
+    slopes = covariance @ array(page["curve"].precision_matrix @ page["gain"])
+    assert_close(page["readings"].grad, slopes, atol=0.05)
+
+
+def committee(page):
+    law = spin_law(array(page["couplings"] + page["couplings"].T), array(page["fields"]))
+    margins = 2 * np.array([code.bit_count() for code in range(1024)]) - 10
+    assert_close(page["exact"], law @ margins)
+    assert_mean(page["weighted"], law @ margins, sees=0.2)
+    assert page["weighted"].var() < 0.9 * page["plain"].var()
+
+
+TUTORIALS = {
+    "posterior": laboratories,
+    "gibbs": pumps,
+    "training": stars,
+    "multivariate": doses,
+    "perfect": committee,
+}
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if CODE[page]], ids=lambda page: page.name)
-def test_the_code_runs(page, tmp_path, monkeypatch):
+def test_the_code_runs(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     script = tmp_path / "page.py"
     script.write_text("\n".join(CODE[page]))
-    assert "rs" in runpy.run_path(str(script), run_name="page")
+    names = runpy.run_path(str(script), run_name="page")
     pyplot.close("all")
+    pictures = list(tmp_path.glob("*.png"))
+    for picture in pictures:
+        assert f"]({picture.name})" in page.read_text()
+        if request.config.getoption("--keep-pictures"):
+            shutil.copy(picture, page.parent)
+    if page.parent.name == "tutorials":
+        assert pictures
+        TUTORIALS[page.stem](names)
 
 
-def test_the_reference_lists_every_public_name():
-    listed = re.findall(r"^::: torch_rs\.(\w+)$", (ROOT / "docs/reference.md").read_text(), re.M)
-    assert sorted(listed) == sorted([*rs.__all__, "distributed", "plot"])
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\((?!http)([^)#\s]*)#?([^)\s]*)\)", page.read_text()):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        if anchor:
+            titles = re.findall(r"^#+ (.*)$", target.read_text(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]
+
+
+def test_the_reference_says_what_the_docstrings_say():
+    written = runpy.run_path(str(ROOT / "docs/reference.py"))["page"]()
+    assert (ROOT / "docs/reference.md").read_text() == written, "run make reference"
