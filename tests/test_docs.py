@@ -48,10 +48,17 @@ def stars(page):
 
 
 def doses(page):
-    assert 3e-8 < page["rising"].log_normalizer.exp() < 3e-7
+    steps, curve = array(page["differences"]), page["curve"]
+    falls = stats.multivariate_normal(
+        -steps @ array(curve.loc),
+        steps @ array(curve.covariance_matrix) @ steps.T,
+        abseps=1e-13,
+        seed=0,
+    )
+    assert_close(page["rising"].log_normalizer, np.log(falls.cdf(np.zeros(39))), atol=0.1)
     # For a normal on a fixed set, d mean / d loc is the covariance times the base's precision.
     covariance = np.cov(array(page["curves"]).T)[20]
-    slopes = covariance @ array(page["curve"].precision_matrix @ page["gain"])
+    slopes = covariance @ array(curve.precision_matrix @ page["gain"])
     assert_close(page["readings"].grad, slopes, atol=0.05)
 
 
