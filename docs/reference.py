@@ -19,7 +19,7 @@ NOT_BUILT_BY_USERS = (rs.Sampler, rs.Chain, rs.Run, Diagnosis, rs.BoundError, rs
 
 def members(kind):
     """Its own public, documented methods and properties. One that it overrides is told once."""
-    inherited = {name for name in dir(kind.__mro__[1])} if kind is not rs.Sampler else set()
+    inherited = dir(kind.__mro__[1]) if kind is not rs.Sampler else []
     owners = kind.__mro__[::-1] if kind is rs.Sampler else [kind]
     return {
         name: member

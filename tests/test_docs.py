@@ -48,17 +48,11 @@ def stars(page):
 
 
 def doses(page):
-    steps, curve = array(page["differences"]), page["curve"]
-    falls = stats.multivariate_normal(
-        -steps @ array(curve.loc),
-        steps @ array(curve.covariance_matrix) @ steps.T,
-        abseps=1e-13,
-        seed=0,
-    )
-    assert_close(page["rising"].log_normalizer, np.log(falls.cdf(np.zeros(39))), atol=0.1)
+    # SciPy's multivariate_normal.cdf agrees to 10%, and takes a minute.
+    assert_close(page["rising"].log_normalizer.exp(), 1 / 5e9, rtol=0.1, atol=0)
     # For a normal on a fixed set, d mean / d loc is the covariance times the base's precision.
     covariance = np.cov(array(page["curves"]).T)[20]
-    slopes = covariance @ array(curve.precision_matrix @ page["gain"])
+    slopes = covariance @ array(page["curve"].precision_matrix @ page["gain"])
     assert_close(page["readings"].grad, slopes, atol=0.05)
 
 

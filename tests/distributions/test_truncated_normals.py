@@ -335,6 +335,45 @@ def test_pathwise_gradients_where_plain_gibbs_sticks(correlation):
     assert_mean(grad(draws[:, 0].sum(), shift)[0][:, 0], expected, sees=0.05)
 
 
+def rising_curve():
+    """A smooth process with a falling mean, whose differences are to be positive."""
+    gap = (torch.arange(50.0, dtype=WIDE)[:, None] - torch.arange(50)).abs() / 8
+    steps = torch.eye(50, dtype=WIDE).diff(dim=0)
+    return -0.05, steps @ ((1 + gap) * torch.exp(-gap)) @ steps.T
+
+
+def positive_curve():
+    gap = (torch.arange(30.0, dtype=WIDE)[:, None] - torch.arange(30)) / 6
+    return 0.0, torch.exp(-(gap**2)) + 1e-4 * torch.eye(30)
+
+
+def wishart():
+    root = torch.randn(20, 24, dtype=WIDE)
+    return 0.0, root @ root.T / 24
+
+
+@pytest.mark.parametrize("case", [rising_curve, positive_curve, wishart])
+def test_pathwise_gradients_stay_calm_with_many_slow_directions(case):
+    """As the mean moves along `covariance @ a`, that of `a @ x` moves by its own variance."""
+    loc, covariance = case()
+    a = (torch.arange(len(covariance)) < len(covariance) // 2).to(WIDE)
+    variance = (rs.Truncated(normal(covariance, loc), 0.0).sample((40_000,)) @ a).var()
+    shift = torch.zeros(20, 1, dtype=WIDE, requires_grad=True)
+    draws = rs.Truncated(normal(covariance, loc + shift * (covariance @ a)), 0.0).rsample((100,))
+    assert_mean(grad((draws @ a).mean(0).sum(), shift)[0][:, 0] / variance, 1.0, sees=0.5)
+
+
+def test_a_chain_that_amplifies_warns_or_raises(monkeypatch):
+    monkeypatch.setattr(gibbs_gradient, "_NOISY", 1.0)
+    loc = torch.zeros(30, dtype=WIDE, requires_grad=True)
+    draws = rs.Truncated(normal(equal(30, 0.99), loc), 0.0).rsample((50,))[:, 0].sum()
+    with pytest.warns(UserWarning, match="very noisy"):
+        draws.backward(retain_graph=True)
+    monkeypatch.setattr(gibbs_gradient, "_LOST", 1.0)
+    with pytest.raises(RuntimeError, match="forgets its past too slowly"):
+        draws.backward()
+
+
 def test_a_chain_that_does_not_forget_raises(monkeypatch):
     monkeypatch.setattr(gibbs_gradient, "_MAX_UPDATES", 4)
     covariance, loc = torch.stack([equal(2, 0.0), equal(2, 0.9)]), double([0.0, 0.0], grad=True)

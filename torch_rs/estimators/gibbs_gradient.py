@@ -4,9 +4,14 @@ Think of a draw as the end of a long Gibbs chain. Each update is a univariate tr
 a line, with an implicit gradient. The chain is reversible, so the backward pass can make up its
 past: it hands the cotangent on through the last update, draws that update again, and goes on until
 next to nothing is left. The draws themselves stay as they are.
+
+Updates along the axes never amplify the cotangent much, but are slow under strong correlation.
+Slanted lines are quick, but an edge that stops one can amplify it, and a whole basis of them in
+each sweep makes it explode. So a sweep takes all axes and only a few slanted lines.
 """
 
 import functools
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,14 +20,17 @@ from torch import Tensor
 
 from torch_rs.engine.device import spans
 from torch_rs.engine.random import Generator, fixed_generator, next_seed, uniform
-from torch_rs.errors import Fault, naming
+from torch_rs.errors import Fault, naming, warn
 from torch_rs.families.normal_interval import HUGE, NormalInterval, pulls
 from torch_rs.targets.lazy_gradients import first_order
 from torch_rs.targets.normal_box import NormalBox
 from torch_rs.targets.target import Target
 
 TOLERANCE = 1e-4  # the share of the cotangent that may be left
-_ALONG_AXES = 8  # sweeps, after which each also goes along the principal axes
+_ALONG_AXES = 8  # sweeps, after which each also takes slanted lines
+_SLANTED = 4  # in a sweep, beside the first principal axis
+_STICKY = 6.0  # a variable's variance over its variance given the others
+_NOISY, _LOST = 25.0, 1e12  # growth of the cotangent
 _MAX_UPDATES = 30_000
 _NUMBERS = 1 << 18  # in the draws of one part
 _MATRICES = 1 << 21
@@ -95,6 +103,7 @@ def _past(
 
 
 _SLOW = "has a Gibbs chain that forgets its past too slowly for the gradient of rsample"
+_NOISE = "The gradient of rsample is very noisy here: its Gibbs chain amplifies small changes. "
 _REMEDY = "Differentiate mean, log_prob or run(n).expectation, or lessen the correlations."
 
 
@@ -107,10 +116,28 @@ class _Lines:
         self.readers = self.steps @ precision  # which give a point's place on its line
         self.along_axes, self.found = along_axes, torch.zeros_like(self.steps)
 
-    def __iter__(self) -> Iterator[tuple[int, slice]]:
+    def __iter__(self) -> Iterator[tuple["_Lines", int, slice]]:
         """Each line, with the variables that it moves."""
         for line in range(self.steps.shape[1]):
-            yield line, slice(line, line + 1) if self.along_axes else slice(None)
+            yield self, line, slice(line, line + 1) if self.along_axes else slice(None)
+
+
+def _slow_directions(covariance: Tensor, precision: Tensor) -> Tensor:
+    """The first principal axis, and then the columns of a pivoted Cholesky factor.
+
+    Those stop when no variable is sticky given the earlier pivots. Other elements pad with axes.
+    """
+    scale = precision.diagonal(dim1=1, dim2=2).rsqrt()[:, None]
+    rest = covariance / (scale * scale.mT)
+    directions = [torch.linalg.eigh(rest)[1][..., -1:].mT]
+    for _ in range(rest.shape[1]):
+        variance, pivot = (t[..., None] for t in rest.diagonal(dim1=1, dim2=2).max(1, keepdim=True))
+        if not (sticky := variance > _STICKY).any():
+            break
+        column = rest.take_along_dim(pivot, 1)
+        directions.append(column.where(sticky, torch.zeros_like(column).scatter_(2, pivot, 1.0)))
+        rest = rest - column.mT * column / variance.clamp(min=_STICKY)
+    return torch.cat(directions, 1) * scale
 
 
 class _Chain:
@@ -123,27 +150,41 @@ class _Chain:
         )
         self.covariance = torch.linalg.inv(precision)
         self.scale = self.covariance.diagonal(dim1=1, dim2=2).sqrt()[:, None]
-        self.sweep = [_Lines(self.scale[:, 0].diag_embed(), precision, along_axes=True)]
+        self.lines = [_Lines(self.scale[:, 0].diag_embed(), precision, along_axes=True)]
         self.by_edge = y.new_zeros(len(y), 2 * y.shape[1])
 
     def _left(self) -> Tensor:
         return (self.scale @ self.cotangent.abs()).sum((1, 2))
 
+    def _sweeps(self) -> Iterator[list[tuple[_Lines, int, slice]]]:
+        """They depend on the covariance alone, since a choice by the draws would be biased."""
+        axes = list(self.lines[0])
+        yield from itertools.repeat(axes, _ALONG_AXES)
+        slow = _slow_directions(self.covariance, self.precision)
+        self.lines.append(_Lines(slow, self.precision, along_axes=False))
+        first, *others = self.lines[1]
+        in_turn = itertools.cycle(others)
+        while True:
+            yield [first, *itertools.islice(in_turn, min(_SLANTED, len(others))), *axes]
+
     def run(self) -> Tensor:
         """Returns the elements whose cotangent has not died out."""
-        goal, updates = TOLERANCE * self._left(), 0
-        while (left := self._left() > goal).any() and updates < _MAX_UPDATES:
-            if updates == _ALONG_AXES * self.y.shape[1]:
-                axes = torch.linalg.eigh(self.covariance / (self.scale * self.scale.mT))[1]
-                self.sweep.insert(0, _Lines(axes.mT * self.scale, self.precision, along_axes=False))
-            for lines in self.sweep:
-                for line, moved in lines:
-                    self._undo(lines, line, moved)
-                    updates += 1
-        return left.nonzero()[:, 0]
+        start = left = most = self._left()
+        sweeps, updates = self._sweeps(), 0
+        while (left > TOLERANCE * start).any():
+            if (lost := left > _LOST * start).any() or updates >= _MAX_UPDATES:
+                return (lost if lost.any() else left > TOLERANCE * start).nonzero()[:, 0]
+            for update in next(sweeps):
+                self._undo(*update)
+                updates += 1
+            left = self._left()
+            most = most.maximum(left)
+        if most.sum() > _NOISY * start.sum():
+            warn(_NOISE + _REMEDY)
+        return left.new_empty(0, dtype=torch.long)
 
     def gradients(self) -> tuple[Tensor, Tensor]:
-        by_precision = sum(lines.steps.mT @ lines.found for lines in self.sweep)
+        by_precision = sum(lines.steps.mT @ lines.found for lines in self.lines)
         return by_precision, self.by_edge.unflatten(1, (2, -1))  # type: ignore[return-value]
 
     def _undo(self, lines: _Lines, line: int, moved: slice) -> None:
@@ -172,9 +213,8 @@ class _Chain:
         edge = ahead[..., 0].gather(2, stopper) * bounds + (stopper := stopper + (moved.start or 0))
         self.by_edge.scatter_add_(1, edge.flatten(1), by_end.flatten(1))
         self.cotangent.scatter_add_(1, stopper, -by_end).addcmul_(reader.mT, by_mean, value=-1)
-        found = (by_mean * z - by_scale / 2).sum(2) * lines.steps[:, line] - (y @ by_mean.mT)[
-            ..., 0
-        ]
+        found = (by_mean * z - by_scale / 2).sum(2) * lines.steps[:, line]
+        found -= (y @ by_mean.mT)[..., 0]
         lines.found[:, line] += found.sum_to_size(lines.found[:, line].shape)
         earlier = interval.quantile(uniform(z.shape, z.device, self.generator))
         y[:, moved].addcmul_(step, earlier - z)
