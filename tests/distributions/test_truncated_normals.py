@@ -366,7 +366,7 @@ def test_pathwise_gradients_stay_calm_with_many_slow_directions(case):
 def test_a_chain_that_amplifies_warns_or_raises(monkeypatch):
     monkeypatch.setattr(gibbs_gradient, "_NOISY", 1.0)
     loc = torch.zeros(30, dtype=WIDE, requires_grad=True)
-    draws = rs.Truncated(normal(equal(30, 0.99), loc), 0.0).rsample((50,))[:, 0].sum()
+    draws = rs.Truncated(normal(positive_curve()[1], loc), 0.0).rsample((50,))[:, 0].sum()
     with pytest.warns(UserWarning, match="very noisy"):
         draws.backward(retain_graph=True)
     monkeypatch.setattr(gibbs_gradient, "_LOST", 1.0)
