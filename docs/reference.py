@@ -36,7 +36,8 @@ def signature(name, thing):
     if isinstance(thing, property) or thing in NOT_BUILT_BY_USERS:
         return name
     parameters = inspect.signature(thing).parameters.values()
-    bare = [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
+    shown = [p for p in parameters if p.name != "self" and not p.name.startswith("_")]
+    bare = [p.replace(annotation=p.empty) for p in shown]
     return f"{name}{inspect.Signature(bare)}"
 
 

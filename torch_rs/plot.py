@@ -38,7 +38,7 @@ __all__ = ["envelope", "histogram", "pairs", "proposals", "stages", "weights"]
 Element = tuple[int, ...] | int | None
 _ACCEPTED, _REJECTED, _LINE = "tab:blue", "tab:orange", "black"
 _GRID = 600
-_MAX_DOTS = 5000
+_FEW_DOTS, _MAX_DOTS = 200, 5000
 _MAX_PAIRED = 12
 
 
@@ -58,7 +58,7 @@ def proposals(
     grid, order = _grid(x, sampler), x.argsort()
     ax.plot(*_arrays(grid, density(grid)), color=_LINE, label="density")
     order = order[prob[order] > 0]
-    ax.plot(*_arrays(x[order], hat[order]), ".", color="grey", markersize=1.5, label="envelope")
+    ax.plot(*_arrays(x[order], hat[order]), ".", color="grey", markersize=1.5, label="hat")
     return _finish(ax, "x", "density", grid)
 
 
@@ -156,6 +156,7 @@ def weights(run: Run, ax: Axes | None = None, *, element: Element = None) -> Axe
     """Each proposal's Rao-Blackwell weight, against its value or, for vectors, in order."""
     ax, at = _axes(ax), _index(run.num_proposals.shape, element)
     x, weight, accepted = _used(run, at, run.proposals, run.weights, run.accepted)
+    ax.set_ylim(top=1.3)  # room for the legend
     if x.dim() > 1:
         _dots(ax, torch.arange(len(x), device="cpu"), weight, accepted)
         return _finish(ax, "proposal", "weight", None)
@@ -269,12 +270,13 @@ def _grid(x: Tensor, sampler: Sampler) -> Tensor:
 
 
 def _dots(ax: Axes, x: Tensor, y: Tensor, accepted: Tensor) -> None:
+    area = 5 if len(x) > _FEW_DOTS else 24
     for name, mask, colour in (
         ("accepted", accepted, _ACCEPTED),
         ("rejected", ~accepted, _REJECTED),
     ):
         across, up = _arrays(x[mask], y[mask])
-        ax.scatter(across, up, s=5, color=colour, alpha=0.6, linewidths=0, label=name)
+        ax.scatter(across, up, s=area, color=colour, alpha=0.6, linewidths=0, label=name)
 
 
 def _finish(ax: Axes, x_label: str, y_label: str, span: Tensor | None) -> Axes:
@@ -282,5 +284,5 @@ def _finish(ax: Axes, x_label: str, y_label: str, span: Tensor | None) -> Axes:
     if span is not None and span[0] < span[-1]:
         ax.set_xlim(float(span[0]), float(span[-1]))
     ax.set_ylim(bottom=0)
-    ax.legend(fontsize="small", markerscale=2, loc="upper right")
+    ax.legend(fontsize="small", markerscale=1.5, loc="upper right")
     return ax

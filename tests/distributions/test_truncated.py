@@ -139,11 +139,11 @@ def test_a_truncated_product():
     ("base", "law", "low"),
     [
         (lambda: pd.Logistic(1.0, 2.0), stats.logistic(1, 2), -6.0),  # cdf and icdf
-        (
+        (  # cdf
             lambda: td.TransformedDistribution(Gamma(3.0, 1.0), td.PowerTransform(T(0.5))),
             stats.gengamma(3, 2),
             1.0,
-        ),  # cdf
+        ),
         (lambda: pd.AsymmetricLaplace(0.0, 1.0, 1.0), stats.laplace(), 1.0),  # neither
     ],
 )

@@ -97,9 +97,8 @@ def _rebuilt(whole: Any, change: Callable[[Tensor], Tensor]) -> Any:
             return {name: copy(part) for name, part in value.items()}
         if isinstance(value, list | tuple | Iterator):
             return (tuple if isinstance(value, tuple) else list)(map(copy, value))
-        if (
-            is_dataclass(value) and hasattr(value, "_recipe") and not isinstance(value, type)
-        ):  # a factor
+        is_factor = is_dataclass(value) and hasattr(value, "_recipe")
+        if is_factor and not isinstance(value, type):
             return replace(value, **{f.name: copy(getattr(value, f.name)) for f in fields(value)})
         if not _holds_all_its_tensors(value):
             raise refusal(f"a sampler that holds {describe(value)}")

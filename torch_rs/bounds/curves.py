@@ -110,9 +110,8 @@ def _wave(name: str, function: Function, derivative: Function, crest: float) -> 
     class Wave(Curve):
         def interval(self, *ranges: Range) -> Range:
             (least, most), (low, high) = super().interval(*ranges), ranges[0]
-            blurred = ~(
-                (high - low < 6) & (low.abs() < 1e6)
-            )  # far out, the crests are not resolved
+            # Far out, the crests are not resolved.
+            blurred = ~((high - low < 6) & (low.abs() < 1e6))
             return least.masked_fill(blurred, -1.0), most.masked_fill(blurred, 1.0)
 
     return Wave(name, function, lambda u, _: derivative(u), 0, 1.0, extremes=extremes)

@@ -45,7 +45,8 @@ class Product(ProductSampler):
         method: `"factor"` is the method of Marrelec and Benali, "Automated Rejection Sampling
             from Product of Distributions": propose from the factor with the highest peak.
             `"strips"` builds a piecewise-constant hat for a univariate product. `"auto"`
-            multiplies in closed form what it can, and takes the cheaper of the two for the rest.
+            multiplies in closed form what it can, and takes the cheapest method for the rest: one
+            of these two, or planes in several dimensions.
         mixture_weights: The paper's λ for `"factor"`, `(num_factors, *batch)` or `(num_factors,)`:
             propose from a mixture of the factors. The default, the best factor alone, accepts most.
         **options: See `Sampler`.

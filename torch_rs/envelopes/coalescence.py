@@ -97,9 +97,8 @@ class FillStage(OneTryStage):
         The pilot has its own fixed seed, so the steps never depend on the draws at hand.
         """
         generator, first = fixed_generator(self.device), self.steps
-        self.steps = min(
-            self.longest, 2 * first
-        )  # a long path also shows what a short one would do
+        # A long path also shows what a short one would do.
+        self.steps = min(self.longest, 2 * first)
         while True:
             steps = self.steps
             count = _PILOT if steps <= _SHORT_PILOT else _PILOT // 4

@@ -125,9 +125,7 @@ class TiltingStage(Stage):
     def __init__(self, tilts: Tilts) -> None:
         self.tilts, target = tilts, tilts.target
         dimension = target.event_shape.numel()
-        self.cost = max(
-            1.0, min(dimension / 4, 12.0), dimension / 16
-        )  # each step is a few operations
+        self.cost = max(1.0, min(dimension / 4, 12.0), dimension / 16)  # a few operations a step
         self._whole = None if tilts.whole is None else _Drawer(tilts.whole)
         if target.size > 1:
             self.most_width = tilts.most_width

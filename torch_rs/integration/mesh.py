@@ -156,9 +156,7 @@ class Mesher:
                 break
             # While the bounds are far apart, judge the cells by a mass between the two.
             mass = torch.where(bottom > -math.inf, (top + bottom) / 2, top - 10)
-            if (
-                self.target.loose
-            ):  # its far cells may be off at every scale, so cut them all at once
+            if self.target.loose:  # far cells may be off at every scale, so cut them all at once
                 mass = mass.minimum(torch.where(bottom > -math.inf, bottom + 30, 1e3))
             gap = (log_hat - pick(mass, owner)).clamp_(max=14).exp_()
             gap *= -(cells.lower - cells.upper).expm1_().nan_to_num_(0.0) * pick(loose, owner)

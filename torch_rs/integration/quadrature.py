@@ -150,9 +150,8 @@ class Quadrature:
         noise = 16 * target.eps * most.abs()
         rough = (error * share > tolerance) & (error > noise)
         rough |= (cells.upper - most > _HIDDEN) & (hat > tolerance)
-        if not target.proven or any(
-            term.loose and term.jumps for term in target.terms
-        ):  # a jump between an end and the outermost node
+        if not target.proven or any(term.loose and term.jumps for term in target.terms):
+            # A jump may lie between an end and the outermost node.
             missed = torch.maximum(cells.upper - most, least - cells.lower)
             suspect = missed > 0.05 * (most - least) + 1e-7 + noise
             rough |= suspect & (0.005 * hat * missed.clamp(max=1) > tolerance)

@@ -120,7 +120,6 @@ def _grid(frame: Target, most: int, effort: Effort) -> Tensor:
     line = torch.linspace(-1, 1, count, dtype=WORK, device=frame.device)[:, None]
     offsets = torch.cat([(3 * line).sinh(), (20 * line[::4]).sinh() / 100]) * scale
     room = torch.where(offsets < 0, low, high) - centre
-    grid = centre + offsets / (1 + (offsets / room).abs()).nan_to_num(
-        1.0
-    )  # it nears an end, and stays inside
+    # The grid nears an end, and stays inside.
+    grid = centre + offsets / (1 + (offsets / room).abs()).nan_to_num(1.0)
     return grid.round().clamp(low, high) if frame.discrete else grid

@@ -48,10 +48,8 @@ class ModelRun(Messenger):
         if site["infer"].get("_deterministic"):
             return
         latent = value is None
-        if latent and name.endswith(
-            "_unobserved"
-        ):  # of `obs_mask`, whose masked entries are unused
-            site["mask"] = None
+        if latent and name.endswith("_unobserved"):
+            site["mask"] = None  # a site of `obs_mask`, whose masked entries are unused
         if latent:
             value = site["value"] = self.latents[name] = self._choose(name, fn)
             plain = site["mask"] is None or site["mask"] is True
