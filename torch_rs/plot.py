@@ -102,11 +102,8 @@ def envelope(
     """
     if not isinstance(product, ProductSampler) or product._cache().plan.bounded is None:
         raise ValueError("a hat needs a univariate Product or Truncated whose factors have bounds.")
-    ax, at, whole = (
-        _axes(ax),
-        _index(product.batch_shape, element),
-        with_proved_bounds(product._cache().target),
-    )
+    ax, at = _axes(ax), _index(product.batch_shape, element)
+    whole = with_proved_bounds(product._cache().target)
     flat = torch.arange(whole.size, device=whole.device).view(product._core)
     target = whole.take(flat.expand(product.batch_shape)[at].reshape(1))
     with naming(product._core):

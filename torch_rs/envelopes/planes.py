@@ -63,9 +63,8 @@ class PlanesStage(Stage):
         self.table[:, -1] = (
             (boxes.top - boxes.log_mass) + pick(log_total, boxes.owner) + (units / _UNITS).log()
         )
-        starts = torch.cat([self.ends.new_zeros(1), self.ends])[
-            segment_starts(boxes.owner, len(log_total))
-        ]
+        first_boxes = segment_starts(boxes.owner, len(log_total))
+        starts = torch.cat([self.ends.new_zeros(1), self.ends])[first_boxes]
         self.start, self.units = starts[:-1], starts.diff()
         self._log_mass = (
             log_total + (self.units.to(log_total) / _UNITS).log() + hat.frame.log_volume

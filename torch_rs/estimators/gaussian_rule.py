@@ -27,9 +27,8 @@ def gaussian_rate(factors: Sequence[Leaf], batch_shape: torch.Size, device: torc
     identity = torch.eye(mean.shape[-1], dtype=WORK, device=device)
     precision = torch.linalg.inv_ex(torch.where(known[:, None, None], covariance, identity)).inverse
     total = precision.sum(0)
-    centre = torch.linalg.solve_ex(total, apply_matrix(precision, mean).sum(0)[..., None]).result[
-        ..., 0
-    ]
+    pull = apply_matrix(precision, mean).sum(0)
+    centre = torch.linalg.solve_ex(total, pull[..., None]).result[..., 0]
     distance = ((mean - centre) * apply_matrix(precision, mean - centre)).sum((0, -1))
     log_rate = (precision.logdet().amax(0) - total.logdet() - distance) / 2
     return torch.where(known, log_rate.exp(), math.nan)

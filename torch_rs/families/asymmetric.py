@@ -206,9 +206,8 @@ class Kumaraswamy(Invertible):
         return safe_log(-torch.expm1(self.concentration1 * safe_log(x)))
 
     def log_kernel(self, x: Tensor) -> Tensor:
-        return (self.concentration1 - 1) * safe_log(x) + (self.concentration0 - 1) * self._log_rest(
-            x
-        )
+        rising = (self.concentration1 - 1) * safe_log(x)
+        return rising + (self.concentration0 - 1) * self._log_rest(x)
 
     def log_constant(self) -> Tensor:
         return (self.concentration1 * self.concentration0).log()

@@ -230,9 +230,8 @@ class Mixture(Family):
         low, high = (filled(edge, left) for edge in self.parts.support())
         lower, upper = self.parts.log_bounds(left.clamp(low, high), right.clamp(low, high))
         lower = lower.masked_fill((left < low) | (right > high), -math.inf)
-        return self._mix(lower), self._mix(
-            upper.masked_fill((right < low) | (left > high), -math.inf)
-        )
+        upper = upper.masked_fill((right < low) | (left > high), -math.inf)
+        return self._mix(lower), self._mix(upper)
 
     def draw(self, shape: Shape, generator: Generator) -> Tensor:
         part = Categorical(self.log_weights).draw(shape, generator).long()

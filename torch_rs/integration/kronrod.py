@@ -49,9 +49,8 @@ def _nodes(
     integers = left + torch.arange(NUM_NODES, device=left.device)[:, None]
     few = right - left <= NUM_NODES
     listed = torch.minimum(integers, torch.maximum(right - 1, left))
-    return torch.where(few, listed, points - 0.5), torch.where(
-        few, (integers < right) / weight[:, None], jacobian
-    )
+    counted = (integers < right) / weight[:, None]
+    return torch.where(few, listed, points - 0.5), torch.where(few, counted, jacobian)
 
 
 def _chunks(target: Target, count: int, factors: float) -> list[slice]:

@@ -26,9 +26,14 @@ class Sides:
     def forward(self, u: Tensor, low: Edge, high: Edge) -> tuple[Tensor, Tensor]:
         """The point, and the log Jacobian of each coordinate. It branches on the sides alone."""
         both = self.has_low & self.has_high
-        kinds = both, self.has_low & ~both, self.has_high & ~both, ~self.bent
+        kinds = {
+            "both": both,
+            "low": self.has_low & ~both,
+            "high": self.has_high & ~both,
+            "neither": ~self.bent,
+        }
         x, change = torch.zeros_like(u), torch.zeros_like(u)
-        for kind, chosen in enumerate(kinds):
+        for kind, chosen in kinds.items():
             if not chosen.any():
                 continue
             own, first, last = u, low, high
@@ -37,15 +42,14 @@ class Sides:
                 first, last = (
                     torch.where(chosen, end, spare) for end, spare in ((low, 0.0), (high, 1.0))
                 )
-            if kind == 0:
+            if kind == "both":
                 width = torch.as_tensor(last - first, device=u.device)
-                point, log_slope = (
-                    first + width * own.sigmoid(),
-                    width.log() + logsigmoid(own) + logsigmoid(-own),
-                )
+                point = first + width * own.sigmoid()
+                log_slope = width.log() + logsigmoid(own) + logsigmoid(-own)
+            elif kind == "neither":
+                point, log_slope = own, own * 0
             else:
-                point = first + own.exp() if kind == 1 else last - own.exp() if kind == 2 else own
-                log_slope = own * (kind != 3)
+                point, log_slope = first + own.exp() if kind == "low" else last - own.exp(), own
             if chosen.all():
                 return point, log_slope
             x, change = x + point * chosen, change + log_slope * chosen

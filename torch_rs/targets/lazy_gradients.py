@@ -54,12 +54,8 @@ class _Lazy(torch.autograd.Function):
             inputs = [tensor.view_as(tensor) for tensor in ctx.saved_tensors]
             supply = iter(inputs)
             result = ctx.compute(ctx.target.map(lambda _: next(supply)))
-            return (
-                None,
-                None,
-                None,
-                *gradients_of(result, inputs, gradient, create_graph=higher_order),
-            )
+            found = gradients_of(result, inputs, gradient, create_graph=higher_order)
+        return None, None, None, *found
 
 
 def eagerly(compute: Computation, target: Target) -> Tensor:

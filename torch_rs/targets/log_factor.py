@@ -167,13 +167,12 @@ class LogFactor:
 
         def evaluate(x: Tensor, elements: Tensor) -> Tensor:
             points, owners, parts = x.flatten(0, 1), elements.repeat(len(x)), [x.new_zeros(0)]
-            for span in spans(
-                len(points), 16 if recording is None else REPLAYED // width_of(recording)
-            ):
+            size, compute = 16, one_by_one
+            if recording is not None:
+                size, compute = REPLAYED // width_of(recording), replayed
+            for span in spans(len(points), size):
                 poll()
-                parts.append(
-                    (one_by_one if recording is None else replayed)(points[span], owners[span])
-                )
+                parts.append(compute(points[span], owners[span]))
             return torch.cat(parts).view(x.shape[:2])
 
         return evaluate

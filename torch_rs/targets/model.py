@@ -130,7 +130,10 @@ class Model:
         if not len(u):
             return [part[:0] for part in self._evaluate(self.points[:1], outputs, recording)]
         if recording is None:
-            rows = [poll() or self._at(point)[outputs] for point in u]  # type: ignore[func-returns-value]
+            rows = []
+            for point in u:
+                poll()
+                rows.append(self._at(point)[outputs])
             return [torch.stack(column).to(WORK) for column in zip(*rows, strict=True)]
         part = self._part(outputs, recording)
         chunks = [u[span] for span in spans(len(u), REPLAYED // width_of(part))]

@@ -91,22 +91,15 @@ def _all_last(flags: Tensor, dims: int) -> Tensor:
 
 def _filler(support: Any, value: Tensor) -> Tensor:
     """Stands for a masked value, which may be NaN."""
-    low, high = hull_of(support)
+    (low, high), zeros = hull_of(support), torch.zeros_like(value)
+    has_low, has_high = (isinstance(end, Tensor) or math.isfinite(end) for end in (low, high))
     if getattr(support, "is_discrete", False):
-        return torch.zeros_like(value) + (0 if isinstance(low, float) and math.isinf(low) else low)
-    finite = [end for end in (low, high) if isinstance(end, Tensor) or math.isfinite(end)]
-    inner = (
-        sum(finite) / 2
-        if len(finite) == 2
-        else finite[0] + (1 if finite[0] is low else -1)
-        if finite
-        else 0
-    )
-    return (
-        torch.where(value == value, value, 0.0)
-        if support is not None and support.event_dim
-        else torch.zeros_like(value) + inner
-    )
+        return zeros + low if has_low else zeros
+    if support is not None and support.event_dim:
+        return torch.where(value == value, value, 0.0)
+    if has_low:
+        return zeros + ((low + high) / 2 if has_high else low + 1)
+    return zeros + high - 1 if has_high else zeros
 
 
 def _log_odds(d: Any) -> tuple[Tensor, Tensor]:

@@ -97,14 +97,8 @@ def image_of(law: Law, transform: Transform, like: Tensor, event_dim: int) -> La
 
     def density(y: Tensor) -> Tensor:
         if not (law.discrete or outer_dim or is_recording()):  # rounding puts draws on an edge
-            y = y.clamp(
-                *(
-                    torch.as_tensor(
-                        round_inward(e, side, y.dtype, True), dtype=y.dtype, device=y.device
-                    )
-                    for e, side in ((low, 1), (high, -1))
-                )
-            )
+            ends = round_inward(low, 1, y.dtype, True), round_inward(high, -1, y.dtype, True)
+            y = y.clamp(*(torch.as_tensor(end, dtype=y.dtype, device=y.device) for end in ends))
         x = _snapped(transform.inv(y), law.constraint)
         overflowed = ~x.isfinite()  # at the very edge of the image
         x = torch.where(overflowed, law.inner_point(x), x)

@@ -24,6 +24,10 @@ from torch_rs.targets.wrapper_laws import law_of, sample_from
 _FAR = 50.0  # spreads from the centre, past which a NaN is read as overflow of a vanishing density
 
 
+def _passes() -> None:
+    """The audit of a source that makes no claim."""
+
+
 @dataclass
 class Source:
     """The calls behind an `Unknown`, on the source's own flat batch."""
@@ -33,11 +37,9 @@ class Source:
     filler: Tensor  # (size, *event), a point of the support for each element
     cdf: BatchedFunction | None = None
     icdf: BatchedFunction | None = None
-    audit: Callable[[], object] = bool  # raises unless `sample` may stand for the density
+    audit: Callable[[], object] = _passes  # raises unless `sample` may stand for the density
     jumps: tuple[Edge, ...] = ()
-    audit_support: Callable[[], object] = (
-        bool  # raises if the draws leave the support, or have atoms
-    )
+    audit_support: Callable[[], object] = _passes  # raises at a draw outside it, or at an atom
     trusted: bool = True  # whether we know all the classes inside
 
     @cached_property
