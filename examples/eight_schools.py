@@ -43,10 +43,10 @@ def main(steps=2000):
         "AutoNormal": autoguide(steps),
     }
     rows = [
-        [name, *(f(d[site]).item() for site in ("mu", "tau") for f in (torch.mean, torch.std))]
+        [name, *(f(x).item() for x in (d["mu"], d["tau"].log()) for f in (torch.mean, torch.std))]
         for name, d in found.items()
     ]
-    print_table(["", "mu", "its sd", "tau", "its sd"], rows)
+    print_table(["", "mu", "its sd", "log tau", "its sd"], rows)
     return found
 
 

@@ -47,7 +47,7 @@ def test_nuts_agrees_on_the_eight_schools_and_the_autoguide_is_narrow():
     exact, nuts, guide = eight_schools.main(steps=300).values()
     error = exact["mu"].std() / effective_sample_size(nuts["mu"][None]).sqrt()
     assert abs(nuts["mu"].mean() - exact["mu"].mean()) < stats.norm.isf(FALSE_ALARM) * error
-    assert guide["tau"].std() < exact["tau"].std()
+    assert guide["tau"].log().std() < 0.85 * exact["tau"].log().std()
 
 
 def test_true_abilities_have_uniform_ranks():

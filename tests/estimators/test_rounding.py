@@ -51,3 +51,17 @@ def test_torch_func_grad_agrees_with_autograd(count):
         grad(outputs(loc) @ weights, loc)[0],
         1e-4,
     )
+
+
+def test_an_error_of_torch_func_is_not_put_down_to_vmap():
+    class Outdated(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx, x):
+            return x.clone()
+
+    def log_prob(loc):
+        sampler = rs.Rejection(lambda x: -(Outdated.apply(x - loc) ** 2), td.Cauchy(0.0, 1.0), 2.0)
+        return sampler.log_prob(T(0.5))
+
+    with pytest.raises(RuntimeError, match="setup_context"):
+        torch.func.grad(log_prob)(T(0.0))

@@ -9,6 +9,7 @@ from typing import Any, TypeVar, cast
 import torch
 
 from torch_rs.base.tracing import traced
+from torch_rs.engine.device import under_vmap
 from torch_rs.engine.limits import outermost_call
 from torch_rs.errors import Fault, TooLoose
 
@@ -39,7 +40,7 @@ def public_call(method: Method) -> Method:
                 return guarded(self, *args, **kwargs)
             raise fault.public(self._error_shape()) from None
         except RuntimeError as error:
-            if "vmap" not in str(error) or not torch._C._are_functorch_transforms_active():
+            if "vmap" not in str(error) or not under_vmap():
                 raise
             raise NotImplementedError(_NO_VMAP) from error
         finally:

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from torch_rs.bounds.recording import widened
-from torch_rs.engine.device import WORK
+from torch_rs.engine.device import WORK, under_torch_func
 from torch_rs.engine.random import Generator, uniform
 from torch_rs.families.closed_tails import CauchyTails, LaplaceTails, NormalTails, Tails
 from torch_rs.families.family import Edge
@@ -81,7 +81,7 @@ class ShortRoad:
 
     def ends(self) -> Ends | None:
         """Kept while the parameters have the same values. Either way it takes two host reads."""
-        if forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active():
+        if forward_ad._current_level >= 0 or under_torch_func():
             return None
         kept, now = self._kept, [value for value in self.parameters if isinstance(value, Tensor)]
         usable = kept and kept[0][0].is_inference() == torch.is_inference_mode_enabled()

@@ -21,6 +21,7 @@ from torch_rs.bounds.recording import (
     leaves,
     mapped,
 )
+from torch_rs.engine.device import under_torch_func
 from torch_rs.engine.random import is_switched_off
 from torch_rs.engine.validation import Unvalidated
 
@@ -87,7 +88,7 @@ class _Exits(Unvalidated):
 
     def __init__(self, recorder: "_Recorder") -> None:
         super().__init__()
-        self.recorder, self.under_func = recorder, torch._C._are_functorch_transforms_active()
+        self.recorder, self.under_func = recorder, under_torch_func()
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")

@@ -17,7 +17,7 @@ from torch_rs.base.public_call import public_call
 from torch_rs.base.shapes import as_shape, broadcast, shape_of
 from torch_rs.base.short_road import MOST, ShortRoad
 from torch_rs.distributions.factor import Factor
-from torch_rs.engine.device import WORK
+from torch_rs.engine.device import WORK, under_torch_func
 from torch_rs.engine.random import Generator
 from torch_rs.envelopes.best_factor import Peaks
 from torch_rs.envelopes.coordinates import DrawnCut
@@ -185,7 +185,7 @@ class Truncated(ProductSampler):
         return super().rsample(sample_shape, generator=generator) if draws is None else draws
 
     def log_prob(self, value: Tensor) -> Tensor:
-        transformed = torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+        transformed = torch.compiler.is_compiling() or under_torch_func()
         if transformed and self._road and not self._validate_args and isinstance(value, Tensor):
             return self._road.plain_log_prob(value) + value.new_zeros(self._batch_shape)
         return self._eager_log_prob(value)

@@ -1,4 +1,4 @@
-"""What depends on the device: chunk sizes, memory and float64."""
+"""What depends on where a call runs: chunk sizes, memory, float64, and torch's transforms."""
 
 import os
 from collections.abc import Iterator
@@ -52,3 +52,12 @@ def untraced() -> Iterator[None]:
         yield
     finally:
         torch._C._set_tracing_state(state)  # type: ignore[attr-defined]
+
+
+def under_torch_func() -> bool:
+    return torch._C._are_functorch_transforms_active()
+
+
+def under_vmap() -> bool:
+    levels = torch._C._functorch.get_interpreter_stack() or ()
+    return any(level.key() == torch._C._functorch.TransformType.Vmap for level in levels)

@@ -10,6 +10,7 @@ from typing import TypeVar
 
 import torch
 
+from torch_rs.engine.device import under_torch_func
 from torch_rs.engine.limits import stoppable
 
 Block = TypeVar("Block")
@@ -22,7 +23,7 @@ def num_workers() -> int:
     if not torch.backends.openmp.is_available():  # torch's threads could not be told to rest
         return 1
     watched = torch._C._len_torch_dispatch_stack() or torch._C._len_torch_function_stack()
-    return 1 if watched or torch._C._are_functorch_transforms_active() else torch.get_num_threads()
+    return 1 if watched or under_torch_func() else torch.get_num_threads()
 
 
 def in_order(

@@ -15,7 +15,7 @@ from torch_rs.families.family import inner_point
 from torch_rs.integration.closed_form import Interval, is_invertible
 from torch_rs.integration.quadrature import Accuracy, Quadrature, TooManyCells
 from torch_rs.integration.weight_families import Distance, Weight
-from torch_rs.targets.lazy_gradients import first_order, lazily, needs_grad, refusing
+from torch_rs.targets.lazy_gradients import can_wait, first_order, lazily, needs_grad, refusing
 from torch_rs.targets.target import Target
 
 _FLOAT64 = Accuracy(1e-9, 1e-16)
@@ -164,7 +164,7 @@ class Integrals:
             return x
         if self._closed:
             change = _closed_change(live, x)
-        elif not live.explicit or x.numel() <= 1024 or live.moving in self._partitions:
+        elif not can_wait(live) or x.numel() <= 1024 or live.moving in self._partitions:
             change = torch.cat([_change(q, part, x[:, s]) for s, q, part in self._blocks(live)], 1)
         else:  # the partitions are built and dropped one at a time, during the backward pass
             blocks = spans(live.size, _block_size(live))

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_rs.engine.device import under_torch_func
 from torch_rs.targets.target import Target
 
 Computation = Callable[[Target], Tensor]
@@ -14,25 +15,24 @@ Computation = Callable[[Target], Tensor]
 def needs_grad(target: Target) -> bool:
     if not torch.is_grad_enabled():
         return False
-    if not target.explicit or _under_torch_func():  # there an outer level may want it unseen
+    if not can_wait(target):  # user code, or an outer level of torch.func, may want it unseen
         return True
     return any(tensor.requires_grad for tensor in target.tensors())
 
 
-def _under_torch_func() -> bool:
-    return torch._C._are_functorch_transforms_active()
+def can_wait(target: Target) -> bool:
+    """User code has inputs that we cannot list, and `torch.func` cannot follow a later graph."""
+    return target.explicit and not under_torch_func()
 
 
 def lazily(compute: Computation, target: Target, value: Tensor | None = None) -> Tensor:
-    """`compute(target)`, whose graph is built only during the backward pass.
+    """`compute(target)`, whose graph is built only during the backward pass, if it `can_wait`.
 
-    A known `value` spares the forward pass. A target that calls user code has inputs that we
-    cannot list, and `torch.func` cannot follow a graph that is built later, so theirs are built
-    at once.
+    A known `value` spares the forward pass.
     """
     if not needs_grad(target):
         return compute(target) if value is None else value
-    if not target.explicit or _under_torch_func():
+    if not can_wait(target):
         return compute(target)
     return _Lazy.apply(compute, target, [value], *target.tensors())
 

@@ -14,7 +14,7 @@ from torch_rs.bounds.program import Program
 from torch_rs.bounds.recorder import record
 from torch_rs.bounds.recording import NoProof, Recording
 from torch_rs.bounds.sums import finished
-from torch_rs.engine.device import WORK, spans
+from torch_rs.engine.device import WORK, spans, under_torch_func
 from torch_rs.engine.limits import poll
 from torch_rs.engine.random import drawing_privately
 from torch_rs.engine.validation import Unvalidated
@@ -138,7 +138,7 @@ class Model:
         part = self._part(outputs, recording)
         chunks = [u[span] for span in spans(len(u), REPLAYED // width_of(part))]
         replay: Any = part.replay_many
-        hookable = not torch._C._are_functorch_transforms_active()
+        hookable = not under_torch_func()
         if len(chunks) > 1 and torch.is_grad_enabled() and _needs_grad(part) and hookable:
             replay = partial(checkpoint, replay, use_reentrant=False, preserve_rng_state=False)
         return [torch.cat(column) for column in zip(*map(replay, chunks), strict=True)]

@@ -17,6 +17,7 @@ from torch import Tensor
 from torch.distributions import constraints
 from torch.nn.functional import binary_cross_entropy_with_logits, logsigmoid
 
+from torch_rs.engine.device import under_torch_func
 from torch_rs.families.composite import sum_last
 from torch_rs.targets.constraint_edges import claimed_support, hull_of, per_coordinate, satisfies
 from torch_rs.targets.known_families import given
@@ -123,7 +124,7 @@ def _bernoulli(d: Any, y: Tensor) -> Tensor:
     if given(d, "probs", "logits") == "probs":
         return _trials(d, y, 1 - y)
     logits, y = torch.broadcast_tensors(d.logits, y.to(d.logits.dtype))
-    if torch._C._are_functorch_transforms_active():  # which would take the cross-entropy apart
+    if under_torch_func():  # which would take the cross-entropy apart
         return y * logsigmoid(logits) + (1 - y) * logsigmoid(-logits)
     return -binary_cross_entropy_with_logits(logits, y, reduction="none")
 
