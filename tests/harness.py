@@ -23,8 +23,9 @@ def double(values, grad=False):
 
 def assert_uniform(levels, alarm=FALSE_ALARM):
     """Kolmogorov-Smirnov for the bulk, and counts in ever smaller bins for the tails."""
-    levels = array(levels).ravel()
-    assert stats.kstest(levels, "uniform").pvalue > alarm / 2
+    levels = np.sort(array(levels), None)
+    method = "asymp" if len(levels) > 10_000 else "exact"  # which is slow, and there no better
+    assert stats.kstest(levels, lambda level: level.clip(0, 1), method=method).pvalue > alarm / 2
     lower = [0, 0.001, 0.01, 0.05, 0.2]
     edges = np.array([*lower, 0.5, *(1 - edge for edge in reversed(lower))])
     bins = np.searchsorted(edges[1:-1], levels)

@@ -1,11 +1,14 @@
 """The rule, the mesh and the adaptive quadrature, each against mpmath or a closed form."""
 
-import mpmath
+import math
+from itertools import pairwise
+
 import pytest
 import torch
 import torch.distributions as td
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import integrate
 
 from tests.harness import assert_close, double
 from torch_rs.integration.integrals import Integrals
@@ -38,23 +41,19 @@ def test_a_mesh_has_no_gaps_and_brackets_the_integral(looseness):
 
 @settings(max_examples=15)
 @given(st.floats(0.2, 30), st.floats(-20, 20), st.floats(0.01, 10))
-def test_the_integral_and_the_mean_against_mpmath(shape, loc, scale):
+def test_the_integral_and_the_mean_against_scipy(shape, loc, scale):
     target = target_of(td.Gamma(double(shape), 1.0), td.Cauchy(double(loc), scale))
 
     def moment(power):
-        def integrand(u):  # of u = x ** shape, which removes the pole
-            x = u ** (1 / mpmath.mpf(shape))
-            return x**power * mpmath.exp(-x) / (1 + ((x - loc) / scale) ** 2) / shape
+        def integrand(log_x):  # which has no pole
+            x = math.exp(log_x)
+            return math.exp((shape + power) * log_x - x) / (1 + ((x - loc) / scale) ** 2)
 
-        marks = [
-            0,
-            1e-3,
-            1,
-            *range(2, 200, 4),
-            *(loc + k * scale for k in (-9, -3, -1, 0, 1, 3, 9)),
-        ]
-        return mpmath.quad(integrand, sorted(mpmath.mpf(x) ** shape for x in marks if x >= 0))
+        near_the_peak = (loc + k * scale for k in (-9, -3, -1, 0, 1, 3, 9))
+        marks = [1e-80, 1e-10, 1e-3, 1, *range(2, 200, 4), *near_the_peak]
+        ends = pairwise(sorted(math.log(x) for x in marks if x >= 1e-80))
+        return sum(integrate.quad(integrand, *pair, epsabs=0, epsrel=1e-10)[0] for pair in ends)
 
-    integrals = Integrals(target)
-    assert_close(integrals.log_integral(target), float(mpmath.log(moment(0))), 0, 1e-7)
-    assert_close(integrals.mean(target), float(moment(1) / moment(0)), 1e-7, 0)
+    integrals, mass = Integrals(target), moment(0)
+    assert_close(integrals.log_integral(target), math.log(mass), 0, 1e-7)
+    assert_close(integrals.mean(target), moment(1) / mass, 1e-7, 0)

@@ -1,6 +1,7 @@
 """Every class under every wrapper, through four samplers, against the base's own draws.
 
-Each class runs bare and under one wrapper, in one dtype each. `--full-sweep` runs all of them.
+Each class runs bare and under one wrapper, in one dtype each. Where Pyro repeats a class of torch,
+the two share those runs. `--full-sweep` runs all of them.
 """
 
 import re
@@ -26,6 +27,7 @@ DTYPES = [torch.float32, torch.float64]
 ABSTRACT = {"Distribution", "ExponentialFamily", "TorchDistribution"}
 COSTLY = {"pd.Stable", "pd.StableWithLogProb", "pd.SineBivariateVonMises"}
 COSTLY |= {"pd.CoalescentTimes"}  # these run in the full sweep only
+COSTLY_WRAPPED = {"Constrained", "pd.ExtendedBinomial"}  # and so do these under a wrapper
 
 # Only these may be refused. Their log_prob is missing, or is not the density of their draws.
 UNSOUND = {
@@ -42,6 +44,13 @@ UNSOUND = {
 }
 
 
+def is_in_the_quick_sweep(name, wrapper):
+    library, _, kind = name.partition(".")
+    if {f"td.{kind}", f"pd.{kind}"} <= SPECIMENS.keys():
+        return (library == "td") == (wrapper == "bare")
+    return name not in COSTLY and (wrapper == "bare" or name not in COSTLY_WRAPPED)
+
+
 def pytest_generate_tests(metafunc):
     if "wrapper" not in metafunc.fixturenames:
         return
@@ -53,11 +62,11 @@ def pytest_generate_tests(metafunc):
         cases = [
             case
             for number, name in enumerate(SPECIMENS)
-            if name not in COSTLY
             for case in (
                 (name, "bare", DTYPES[number % 2]),
                 (name, others[number % len(others)], DTYPES[number // len(others) % 2]),
             )
+            if is_in_the_quick_sweep(*case[:2])
         ]
     metafunc.parametrize(("name", "wrapper", "dtype"), cases, ids=lambda value: str(value))
 
