@@ -10,6 +10,7 @@ from hypothesis import HealthCheck, settings
 
 import torch_rs as rs
 
+collect_ignore = ["tests/stand_in.py"]  # a script, whose import registers a device
 os.environ.setdefault("MPLBACKEND", "agg")
 _SHARED = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
 settings.register_profile("quick", max_examples=60, derandomize=True, **_SHARED)

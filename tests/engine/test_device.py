@@ -1,11 +1,16 @@
 import pytest
 import torch
+from torch.utils import backend_registration
 
 from tests import zoo
 from tests.processes import python
 from torch_rs.engine.device import chunk_size, require_float64
 
 
+@pytest.mark.skipif(
+    not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"),
+    reason="this torch cannot make a device in Python",
+)
 def test_everything_runs_on_a_stand_in_device():
     assert "all on the device" in python("-m", "tests.stand_in")
 

@@ -103,7 +103,8 @@ class Truncated(ProductSampler):
                 )
             event, shapes = matrix.shape[-2:-1], [*shapes, matrix.shape[:-1]]
         for shape in shapes:
-            if any(n not in (1, m) for n, m in zip(shape[::-1], event[::-1], strict=False)):
+            shared = range(-min(len(shape), len(event)), 0)
+            if any(shape[dim] not in (1, event[dim]) for dim in shared):
                 raise ValueError(
                     f"a bound has shape {tuple(shape)}, and must end in {tuple(event)}, with one "
                     "entry for each bounded variable."

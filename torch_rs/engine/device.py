@@ -21,6 +21,11 @@ def spans(total: int, step: int) -> list[slice]:
     return [slice(start, min(start + step, total)) for start in range(0, total, step)]
 
 
+def constant(values: float | list, like: torch.Tensor) -> torch.Tensor:
+    """`like.new_tensor`, which fails under `torch.func` in torch 2.4."""
+    return torch.tensor(values, dtype=like.dtype, device=like.device)
+
+
 def require_float64(device: torch.device) -> None:
     """Refuse a device on which the draws could not be exact."""
     if device.type == "mps":

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_rs.engine.device import constant
 from torch_rs.errors import require
 from torch_rs.targets.coordinates_map import LOG_LIMIT
 from torch_rs.targets.unconstrained import Function, Unconstrained
@@ -85,8 +86,8 @@ def find_modes(
         )
         pull = (change * gradient[..., None]).sum(1)
         basis = basis @ change
-        shares = start.new_tensor(
-            [1.0, 0.25] if not few and iteration < 3 else [64, 8, 3, 1, 0.5, 0.1, 1e-2, 1e-4]
+        shares = constant(
+            [1.0, 0.25] if not few and iteration < 3 else [64, 8, 3, 1, 0.5, 0.1, 1e-2, 1e-4], start
         )
         trials = (here + shares[:, None, None] * (basis * pull[:, None]).sum(2)).clamp(
             -limit, limit

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_rs.bounds.maxima import keeps_rising, zoom
-from torch_rs.engine.device import WORK
+from torch_rs.engine.device import WORK, constant
 from torch_rs.engine.random import Generator, uniform
 from torch_rs.engine.segments import pick_shared
 from torch_rs.engine.stage import Proposals, Stage, check_bound
@@ -100,7 +100,7 @@ def _find(
         return density(x, elements)
 
     offsets = _both_ways(count, _OCTAVES, seeds.device).expand(-1, seeds.shape[1])
-    grids, levels = [offsets, seeds], offsets.new_tensor([[1e-8], [1e-11], [1e-14]])
+    grids, levels = [offsets, seeds], constant([[1e-8], [1e-11], [1e-14]], offsets)
     pole = torch.zeros_like(seeds[0], dtype=torch.bool)
     for inward, edge in ((1, low), (-1, high)):
         if edge.isfinite().any():

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_rs.bounds.maxima import zoom_all
-from torch_rs.engine.device import WORK
+from torch_rs.engine.device import WORK, constant
 from torch_rs.integration.integrals import Integrals
 from torch_rs.targets.lazy_gradients import first_order, needs_grad, refusing
 from torch_rs.targets.target import Target
@@ -42,7 +42,7 @@ def mode(integrals: Integrals, live: Target) -> Tensor:
         height, which = kernel(usable).masked_fill(~corners.isfinite(), -math.inf).max(0, True)
         at_corner = height >= kernel(x) - 1e-12 * (1 + kernel(x).abs())
         x = torch.where(at_corner, usable.gather(0, which), x)
-        offsets = x.new_tensor([-1.0, 1.0, -2.0, 2.0])[:, None] * probe
+        offsets = constant([-1.0, 1.0, -2.0, 2.0], x)[:, None] * probe
         near, far = (kernel(x) - kernel(x + offsets)).view(2, 2, -1).sum(1)
         smooth = (far > 3 * near) & (x > low) & (x < high)
     if not needs_grad(live):
@@ -67,7 +67,7 @@ def _newton_step(target: Target, x: Tensor, probe: Tensor) -> Tensor:
     """By differences. Its gradient is the mode's, by the implicit function theorem."""
     low, high = (edge.detach() for edge in target.edges())
     h = probe.minimum((x - low).minimum(high - x) / 8)
-    values = target.log_kernel(x + h * x.new_tensor([-2.0, -1.0, 0.0, 1.0, 2.0])[:, None])
-    slope = x.new_tensor([1.0, -8.0, 0.0, 8.0, -1.0]) @ (values - values[2].detach())
-    bend = x.new_tensor([-1.0, 16.0, -30.0, 16.0, -1.0]) @ (values - values[2]).detach()
+    values = target.log_kernel(x + h * constant([-2.0, -1.0, 0.0, 1.0, 2.0], x)[:, None])
+    slope = constant([1.0, -8.0, 0.0, 8.0, -1.0], x) @ (values - values[2].detach())
+    bend = constant([-1.0, 16.0, -30.0, 16.0, -1.0], x) @ (values - values[2]).detach()
     return -h * slope / torch.where(bend < 0, bend, -math.inf)

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.distributions import constraints, transform_to
 from torch.overrides import TorchFunctionMode
 
-from torch_rs.engine.device import WORK
+from torch_rs.engine.device import WORK, constant
 from torch_rs.families.family import inner_point
 from torch_rs.targets.batched_function import BatchedFunction
 from torch_rs.targets.constraint_edges import box_of, satisfies
@@ -137,7 +137,7 @@ class Density(BatchedFunction):
         rows, columns = values.isnan().nonzero().unbind(1)
         owners = columns if elements is None else elements[columns]
         vanished = self._underflows_before(x[rows, columns][None], owners)
-        return values.index_put((rows[vanished], columns[vanished]), values.new_tensor(-math.inf))
+        return values.index_put((rows[vanished], columns[vanished]), constant(-math.inf, values))
 
     def _underflows_before(self, far: Tensor, owners: Tensor) -> Tensor:
         """Bisects the way from our own point, for the last place with a number."""
