@@ -29,9 +29,8 @@ def is_positive(x):
 
 def stage(theta, index):
     rate = 1 / (2 + index % 2)
-    return Exponential(theta.new_tensor(rate)), theta.detach() * rate + rate**2 / 2 - math.log(
-        rate
-    ) + 0.01
+    log_bound = theta.detach() * rate + rate**2 / 2 - math.log(rate) + 0.01
+    return Exponential(theta.new_full((), rate)), log_bound
 
 
 def truncated(theta, **options):

@@ -60,7 +60,7 @@ def test_an_error_of_torch_func_is_not_put_down_to_vmap():
             return x.clone()
 
     def log_prob(loc):
-        sampler = rs.Rejection(lambda x: -(Outdated.apply(x - loc) ** 2), td.Cauchy(0.0, 1.0), 2.0)
+        sampler = rs.Rejection(lambda x: -(Outdated.apply(x - loc) ** 2), td.Normal(0.0, 1.0), 2.0)
         return sampler.log_prob(T(0.5))
 
     with pytest.raises(RuntimeError, match="setup_context"):

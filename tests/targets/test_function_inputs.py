@@ -20,9 +20,9 @@ def test_a_kept_normaliser_follows_what_a_predicate_reads(held):
     radius = {"tensor": T([4.2]), "number": [4.2], "array": np.array([4.2])}[held]
 
     def beyond(size):
-        return (
-            torch.as_tensor(size.cpu().numpy() > radius[0]) if held == "array" else size > radius[0]
-        )
+        if held == "array":
+            return torch.as_tensor(np.asarray(size.cpu().numpy() > radius[0]))
+        return size > radius[0]
 
     plane = rs.Constrained(
         td.MultivariateNormal(torch.zeros(2), torch.eye(2)), lambda x: beyond(x.norm(dim=-1))

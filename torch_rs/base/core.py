@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Self, TypedDict
+from typing import Any, Literal, Self, TypedDict
 
 import torch
 from pyro.distributions import TorchDistribution
@@ -43,14 +43,16 @@ class SamplerCore(TorchDistribution):
         batch_shape: torch.Size,
         event_shape: torch.Size,
         *,
-        max_rejections: int = DEFAULT_REJECTIONS,
+        max_rejections: int | Literal["default"] = "default",
         max_seconds: float | None = None,
         progress: bool | None = None,
         validate_args: bool | None = None,
     ) -> None:
         self._core = self._batch_shape = batch_shape
         self._event_shape = event_shape
-        self._limits = Limits(max_rejections, max_seconds, progress)
+        most = DEFAULT_REJECTIONS if max_rejections == "default" else max_rejections
+        are_default = max_rejections == "default" and max_seconds is None
+        self._limits = Limits(most, max_seconds, progress, are_default)
         if validate_args is not None:
             self._validate_args = validate_args
         self._held = [(t, t.dtype, t.device) for t in self._tensors()]

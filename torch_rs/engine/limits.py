@@ -17,13 +17,7 @@ from torch_rs.errors import BudgetError, Fault
 _BAR_DELAY = 2.0  # seconds
 _PATIENCE = 12.0  # seconds without a sign of a draw, after which the default limits end a call
 _FAIR_TRIAL = 10_000  # rejections, before which they do not
-
-
-class _Default(int):
-    """Tells the default from the same number, if a user asks for it."""
-
-
-DEFAULT_REJECTIONS: int = _Default(10**8)
+DEFAULT_REJECTIONS = 10**8
 
 
 @dataclass(frozen=True)
@@ -31,16 +25,13 @@ class Limits:
     max_rejections: int = DEFAULT_REJECTIONS
     max_seconds: float | None = None
     progress: bool | None = None
+    are_default: bool = True  # a user who asks for the default's number still means it
 
     def __post_init__(self) -> None:
         if not self.max_rejections >= 1:
             raise ValueError(f"max_rejections must be at least 1, not {self.max_rejections}.")
         if self.max_seconds is not None and not self.max_seconds >= 0:
             raise ValueError(f"max_seconds must be None or at least 0, not {self.max_seconds}.")
-
-    @property
-    def are_default(self) -> bool:
-        return isinstance(self.max_rejections, _Default) and self.max_seconds is None
 
 
 class Watch:
