@@ -144,6 +144,12 @@ def test_an_entropy_that_floats_cannot_resolve_is_refused():
 
 @pytest.mark.parametrize("name", ["truncated", "strips", "rejection"])
 def test_under_torch_func_and_inference_mode(name):
+    try:
+        torch.func.grad(lambda rate: td.Exponential(rate).rsample())(T(1.0))
+    except RuntimeError:
+        if name == "rejection":
+            pytest.skip("this torch cannot draw its own Exponential under torch.func")
+
     def total(theta):
         sampler = zoo.ALL[name](theta)
         return sampler.mode + sampler.entropy() + sampler.log_survival(1.0)

@@ -185,7 +185,7 @@ def test_a_run_refuses_gradients_after_its_parameters_change():
         run.expectation(lambda x: x).backward()
 
 
-@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.filterwarnings("ignore:`torch.jit.script` is deprecated")
 def test_forward_mode_is_refused():
     with pytest.raises(NotImplementedError, match="forward-mode"):
         torch.func.jvp(lambda t: zoo.ALL["factor"](t).rsample(), (T(0.0),), (T(1.0),))
