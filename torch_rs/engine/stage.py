@@ -16,7 +16,8 @@ from torch_rs.errors import BoundError, Fault
 
 _FIRST_ROUND = 16  # proposals; so few cost no more than one
 _LATER_ROUND = 32  # a later round is at least this fraction of a chunk, to outweigh its overhead
-_GROWTH = 8  # the most by which a round multiplies an element's proposals so far
+_GROWTH = 8  # the most by which a round multiplies an element's proposals so far,
+_KNOWN_RATE = 1024  # unless the last round had so many acceptances for each open element
 
 
 @dataclass
@@ -131,7 +132,9 @@ class Stage(ABC):
         aim = need + 2 * math.sqrt(need) if need > 4 else 0.7 * need
         straggling = 0.5 * need * status.tried / (status.count - need + 1)
         least = chunk_size(status.device) / _LATER_ROUND / self.cost / status.num_open
-        return math.ceil(min(max(aim / status.rate, straggling, least), _GROWTH * status.tried))
+        is_known = status.accepted >= _KNOWN_RATE * status.num_open
+        most = math.inf if is_known else _GROWTH * status.tried
+        return math.ceil(min(max(aim / status.rate, straggling, least), most))
 
     def most_unchecked(self, max_rejections: int) -> float:
         """How many proposals may pass between two looks at the limits."""
