@@ -18,13 +18,13 @@ test: $(VENV)/ready
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(if $(filter torch==2.13.0,$(TORCH)),$(BIN)/mypy,@echo "mypy needs the default torch's types")
-	$(BIN)/pytest -q -n 2 --device $(DEVICE)
+	$(BIN)/pytest -q -n 2 --device $(DEVICE) $(if $(SLOW),-m "")
 
 test-oldest:
-	$(MAKE) test VENV=.venv-oldest TORCH=torch==2.4.0 PYRO=pyro-ppl==1.9.1
+	$(MAKE) test SLOW=1 VENV=.venv-oldest TORCH=torch==2.4.0 PYRO=pyro-ppl==1.9.1
 
 test-newest:
-	$(MAKE) test VENV=.venv-newest TORCH="--upgrade torch" PYRO="--upgrade pyro-ppl"
+	$(MAKE) test SLOW=1 VENV=.venv-newest TORCH="--upgrade torch" PYRO="--upgrade pyro-ppl"
 
 bench: $(VENV)/ready
 	$(BIN)/python -m benchmarks --device $(DEVICE)

@@ -17,6 +17,19 @@ settings.register_profile("quick", max_examples=60, derandomize=True, **_SHARED)
 settings.register_profile("long", max_examples=1500, print_blob=False, **_SHARED)
 settings.load_profile("quick")
 
+# Costly cases whose code a sibling case also covers. They run with -m slow, or -m "" for all.
+SLOW = (
+    "test_a_product_with_a_function[overwritten]",
+    "test_estimated_weights_are_unbiased[5-7]",
+    "test_every_continuous_sampler[complement]",
+    "test_importance[complement]",
+    "test_known_answers[searched-eight schools]",
+    "test_known_chains[matrix3]",
+    "test_nuts[complement]",
+    "test_pathwise_gradients_stay_calm_with_many_slow_directions[rising_curve]",
+    "test_without_a_proof_it_searches_and_warns_once[control flow-factor]",
+)
+
 
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="the default device of all tests")
@@ -28,6 +41,11 @@ def pytest_configure(config):
     torch.set_num_threads(1)
     if config.getoption("--device") != "cpu":
         torch.set_default_device(config.getoption("--device"))
+
+
+def pytest_itemcollected(item):
+    if item.name in SLOW:
+        item.add_marker("slow")
 
 
 @pytest.fixture(autouse=True)

@@ -1,7 +1,7 @@
 """Every class under every wrapper, through four samplers, against the base's own draws.
 
-Each class runs bare and under one wrapper, in one dtype each. Where Pyro repeats a class of torch,
-the two share those runs. `--full-sweep` runs all of them.
+Each class runs bare and under one wrapper, in one dtype each. Most wrapped cases are marked slow, as
+are the classes that Pyro repeats from torch. `--full-sweep` runs every class under every wrapper.
 """
 
 import re
@@ -27,7 +27,7 @@ DTYPES = [torch.float32, torch.float64]
 ABSTRACT = {"Distribution", "ExponentialFamily", "TorchDistribution"}
 COSTLY = {"pd.Stable", "pd.StableWithLogProb", "pd.SineBivariateVonMises"}
 COSTLY |= {"pd.CoalescentTimes"}  # these run in the full sweep only
-COSTLY_WRAPPED = {"Constrained", "pd.ExtendedBinomial"}  # and so do these under a wrapper
+SLOW = {"Constrained", "pd.ExtendedBinomial"}
 
 # Only these may be refused. Their log_prob is missing, or is not the density of their draws.
 UNSOUND = {
@@ -44,11 +44,11 @@ UNSOUND = {
 }
 
 
-def is_in_the_quick_sweep(name, wrapper):
-    library, _, kind = name.partition(".")
-    if {f"td.{kind}", f"pd.{kind}"} <= SPECIMENS.keys():
-        return (library == "td") == (wrapper == "bare")
-    return name not in COSTLY and (wrapper == "bare" or name not in COSTLY_WRAPPED)
+def marks_of(number, name, wrapper):
+    """The wrappers take turns, and so each has a few quick cases."""
+    repeated = name.startswith("pd.") and f"td.{name[3:]}" in SPECIMENS
+    quick = not repeated if wrapper == "bare" else number // (len(WRAPPERS) - 1) % 3 == 0
+    return () if quick and name not in SLOW else pytest.mark.slow
 
 
 def pytest_generate_tests(metafunc):
@@ -60,13 +60,13 @@ def pytest_generate_tests(metafunc):
     if not metafunc.config.getoption("--full-sweep"):
         others = list(WRAPPERS)[1:]
         cases = [
-            case
+            pytest.param(*case, marks=marks_of(number, *case[:2]))
             for number, name in enumerate(SPECIMENS)
+            if name not in COSTLY
             for case in (
                 (name, "bare", DTYPES[number % 2]),
                 (name, others[number % len(others)], DTYPES[number // len(others) % 2]),
             )
-            if is_in_the_quick_sweep(*case[:2])
         ]
     metafunc.parametrize(("name", "wrapper", "dtype"), cases, ids=lambda value: str(value))
 
