@@ -1,6 +1,6 @@
 """Every class under every wrapper, through four samplers, against the base's own draws.
 
-Each class runs bare and under one wrapper, in one dtype each. Most wrapped cases are marked slow, as
+Each class runs bare and under one wrapper, in one dtype each. Most wrapped cases are slow, as
 are the classes that Pyro repeats from torch. `--full-sweep` runs every class under every wrapper.
 """
 
