@@ -1,5 +1,6 @@
 site_name: torch_rs
 theme: readthedocs
+extra_css: [tables.css]
 exclude_docs: |
   *.py
   __pycache__/

@@ -51,6 +51,8 @@ def markdown(docstring):
         elif title in ("Args", "Attributes"):
             items = re.sub(r"^([\w*]+):", r"- `\1`:", body, flags=re.M)
             blocks.append(items if title == "Args" else f"Attributes:\n\n{items}")
+        elif title == "Raises":
+            blocks.append(re.sub(r"^(\w+):", r"Raises `\1`:", body, flags=re.M))
         else:
             blocks.append(f"{title}: {body}")
     return "\n\n".join(blocks)
