@@ -55,4 +55,5 @@ if __name__ == "__main__":
     dist.init_process_group("gloo", timeout=timedelta(seconds=90))
     main(dist.get_rank())
     print(f"rank {dist.get_rank()} passed")
+    dist.barrier()  # torch 2.4 can hang if the group ends while it frees the last tensors
     dist.destroy_process_group()
