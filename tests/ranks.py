@@ -55,5 +55,7 @@ if __name__ == "__main__":
     dist.init_process_group("gloo", timeout=timedelta(seconds=90))
     main(dist.get_rank())
     print(f"rank {dist.get_rank()} passed")
-    dist.barrier()  # torch 2.4 can hang if the group ends while it frees the last tensors
+    # torch 2.4 hangs if the group ends while its thread frees the last work, so we hold on to that.
+    last = dist.barrier(async_op=True)
+    last.wait()
     dist.destroy_process_group()

@@ -121,4 +121,4 @@ def test_vmap_and_a_whole_compiled_graph():
     slopes = [torch.vmap(torch.func.grad(log_prob))(loc, high, x), grad(compiled.sum(), loc)[0]]
     assert_close(slopes, [slope] * 2, atol=1e-6)
     with pytest.raises(NotImplementedError, match="batch shape"):
-        torch.vmap(lambda rate: rs.Truncated(td.Gamma(2.0, rate), 1.0).mean)(high)
+        torch.vmap(lambda rate: rs.Truncated(td.Gamma(2.0, rate, False), 1.0).mean)(high)
