@@ -12,6 +12,7 @@ from tests import zoo
 from tests.harness import assert_fits, assert_mean
 from torch_rs.engine import limits, loop, stage
 from torch_rs.engine.random import sparse_positions
+from torch_rs.engine.stage import Stage, Status
 
 
 class HostReads(TorchDispatchMode):
@@ -166,3 +167,18 @@ def test_sparse_positions_are_independent_coins():
     for row in marks:
         row[sparse_positions(6, 0.3, device, None)] = 1
     assert_mean(torch.cat([marks, marks[:, 1:] * marks[:, :-1]], 1), [0.3] * 6 + [0.09] * 5)
+
+
+def test_a_round_follows_a_known_rate_and_stays_short_for_a_hopeless_element():
+    class Idle(Stage):
+        def propose(self, elements, count, generator):
+            raise AssertionError
+
+    def second_round(size, tried, accepted):
+        status = Status(10**6, size, size * 10**6, torch.device("cpu"), is_new=False)
+        status.finish_round(tried, size * tried, accepted, torch.tensor([size - 1]))
+        return Idle().tries(status, None)
+
+    assert second_round(1, 4096, 2048) == pytest.approx(2 * 10**6, rel=0.01)
+    assert second_round(1, 4096, 20) == 8 * 4096
+    assert second_round(2, 10**6, 10**6) == 8 * 10**6  # the first took them all

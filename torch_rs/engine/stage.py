@@ -132,9 +132,10 @@ class Stage(ABC):
         aim = need + 2 * math.sqrt(need) if need > 4 else 0.7 * need
         straggling = 0.5 * need * status.tried / (status.count - need + 1)
         least = chunk_size(status.device) / _LATER_ROUND / self.cost / status.num_open
-        is_known = status.accepted >= _KNOWN_RATE * status.num_open
-        most = math.inf if is_known else _GROWTH * status.tried
-        return math.ceil(min(max(aim / status.rate, straggling, least), most))
+        planned, most = aim / status.rate, float(_GROWTH * status.tried)
+        if status.accepted >= _KNOWN_RATE * status.num_open:
+            most = max(most, planned)  # and no more: the rate may be that of finished elements
+        return math.ceil(min(max(planned, straggling, least), most))
 
     def most_unchecked(self, max_rejections: int) -> float:
         """How many proposals may pass between two looks at the limits."""
