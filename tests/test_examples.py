@@ -98,7 +98,7 @@ def test_the_best_laplace_rate_and_the_fall_with_dimension(capsys):
 
 
 def test_gibbs_agrees_with_nuts():
-    (first, first_error), (second, second_error) = gibbs.main(sweeps=30, draws=300).values()
+    (first, first_error), (second, second_error) = gibbs.main(sweeps=30, draws=400).values()
     assert ((first - second).abs() / first_error.hypot(second_error)).max() < stats.norm.isf(
         FALSE_ALARM / 28
     )

@@ -37,7 +37,7 @@ def test_known_chains(matrix):
     assert_exact(double(matrix))
 
 
-@settings(max_examples=8)
+@settings(max_examples=12)
 @given(st.integers(2, 7), st.sampled_from([1, 3]), st.integers(0, 999))
 def test_random_chains_from_short_paths(states, steps, seed):
     torch.manual_seed(seed)

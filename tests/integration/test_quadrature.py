@@ -1,4 +1,4 @@
-"""The rule, the mesh and the adaptive quadrature, each against mpmath or a closed form."""
+"""The rule, the mesh and the adaptive quadrature, each against SciPy or a closed form."""
 
 import math
 from itertools import pairwise

@@ -27,7 +27,7 @@ DTYPES = [torch.float32, torch.float64]
 ABSTRACT = {"Distribution", "ExponentialFamily", "TorchDistribution"}
 COSTLY = {"pd.Stable", "pd.StableWithLogProb", "pd.SineBivariateVonMises"}
 COSTLY |= {"pd.CoalescentTimes"}  # these run in the full sweep only
-SLOW = {"Constrained", "pd.ExtendedBinomial"}
+SLOW = {"Constrained", "pd.ExtendedBinomial"}  # in both of their cases
 
 # Only these may be refused. Their log_prob is missing, or is not the density of their draws.
 UNSOUND = {
