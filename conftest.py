@@ -55,3 +55,11 @@ def _fresh_state(doctest_namespace):
     pyro.enable_validation(True)  # torch.compile turns it off for good
     families = {name: getattr(torch.distributions, name) for name in torch.distributions.__all__}
     doctest_namespace.update(families, math=math, pyro=pyro, rs=rs, torch=torch)
+
+
+@pytest.fixture
+def float64():
+    before = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float64)
+    yield
+    torch.set_default_dtype(before)

@@ -83,6 +83,10 @@ class TooLoose(Fault):
     """A proved bound that no amount of cutting brings near the density."""
 
 
+class Refuted(Fault):
+    """Our translation of a function differs from it. The call starts again without it."""
+
+
 @contextmanager
 def naming(batch_shape: Sequence[int]) -> Iterator[None]:
     """Turn a `Fault` into the error that users see."""

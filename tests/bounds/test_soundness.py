@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from torch.nn.functional import logsigmoid, softplus
 
 from torch_rs.bounds import curves, operations
-from torch_rs.bounds.operations import lower
+from torch_rs.bounds.translation import lower
 from torch_rs.bounds.recorder import record
 from torch_rs.bounds.simplify import Builder
 from torch_rs.bounds.sums import finished
@@ -199,7 +199,9 @@ def test_random_graphs(graph, sides):
 @pytest.mark.parametrize("wrong", [{"curvature": -1}, {"curvature": 0, "bend": 0.05}])
 def test_a_wrong_rule_is_caught(wrong, monkeypatch):
     monkeypatch.setitem(
-        operations.OPERATIONS, "sigmoid", operations._curve(replace(curves.SIGMOID, **wrong))
+        operations.OPERATIONS,
+        "sigmoid.default",
+        operations._curve(replace(curves.SIGMOID, **wrong)),
     )
     with pytest.raises(AssertionError):
         assert_sound(("sigmoid", 1.0, (0, 1.0, 0.0)), [(-1.3, 0.5, 0.5, 0.5)] * 2)

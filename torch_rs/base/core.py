@@ -117,8 +117,8 @@ class SamplerCore(TorchDistribution):
         """Of its own envelope."""
         return "promised"
 
-    def _fall_back(self) -> bool:
-        """After a proved bound was too loose: turn to a search, and say whether to call again."""
+    def _fall_back(self, fault: Fault) -> bool:
+        """After a proof was too loose or wrong: turn to a search, and say whether to call again."""
         return False
 
     def _has_gradient(self) -> bool:

@@ -1,6 +1,6 @@
 """One call of the loop: its limits, its restarts and the error that keeps finished draws."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -52,6 +52,10 @@ class Drawing(SamplerCore):
         """Raise a bound that proved too low, and say whether to start the call again."""
         return False
 
+    def _review(self) -> Callable[[Tensor, Tensor], None] | None:
+        """What holds our translations against the user's functions, at proposals of elements."""
+        return None
+
     def _draw(
         self,
         layout: Layout,
@@ -79,7 +83,7 @@ class Drawing(SamplerCore):
                     stage, finish = self._stage(layout.count, recording or dtype != self._dtype)
                     if sources is not None:
                         finish = self._on_core(finish)
-                    Loop(slots, watch, generator, record, sources).run(stage)
+                    Loop(slots, watch, generator, record, sources, self._review()).run(stage)
                     values = finish(slots.values.to(self._dtype))
                     unrounded = values if dtype == self._dtype else finish(slots.values)
                     return Drawn(values, record, watch.proposed, finish, unrounded)

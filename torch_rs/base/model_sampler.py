@@ -1,5 +1,6 @@
 """The sampler behind `Posterior`, whose draws are a model's free coordinates."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Unpack
 
@@ -15,6 +16,7 @@ from torch_rs.engine.limits import Watch
 from torch_rs.engine.stage import Exceeded, Stage
 from torch_rs.envelopes.fitted import Fitted
 from torch_rs.envelopes.model_plan import ModelPlan
+from torch_rs.errors import Fault, Refuted
 from torch_rs.estimators.monte_carlo import log_acceptance
 from torch_rs.targets.model import Model
 
@@ -36,6 +38,14 @@ class ModelSampler(Sampler):
         if isinstance(fitted := self._plan.chosen, Fitted):
             fitted.recover(exceeded, attempt)
         return isinstance(fitted, Fitted)
+
+    def _review(self) -> Callable[[Tensor, Tensor], None]:
+        return self.model.review
+
+    def _fall_back(self, fault: Fault) -> bool:
+        self._plan = ModelPlan(self.model, self._plan.method)
+        vars(self).pop("_evidence", None)
+        return isinstance(fault, Refuted)
 
     def _exactness(self) -> str:
         with Watch(self._limits, 0), torch.no_grad():

@@ -1,6 +1,6 @@
 """What `Product` and `Truncated` share: a density that is a product of families on an interval."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, Unpack
 
@@ -18,7 +18,7 @@ from torch_rs.engine.device import chunk_size, spans
 from torch_rs.engine.random import Generator
 from torch_rs.engine.stage import Exceeded, Stage
 from torch_rs.envelopes.method_choice import is_whole_family
-from torch_rs.errors import for_those_that_work, warn
+from torch_rs.errors import Fault, Refuted, for_those_that_work, warn
 from torch_rs.estimators import gibbs_gradient
 from torch_rs.families import multivariate
 from torch_rs.integration.integrals import Integrals
@@ -30,6 +30,7 @@ from torch_rs.targets.log_factor import LogFactor
 from torch_rs.targets.normal_box import is_normal_box
 from torch_rs.targets.supports import support_of_target
 from torch_rs.targets.target import Target, gaussian_guess
+from torch_rs.targets.unknown_family import Unknown
 
 _MAX_RESTARTS = 8
 _ROUGH_MASS = 0.05  # a standard error of a box's log mass, beyond which we warn
@@ -123,7 +124,22 @@ class ProductSampler(Sampler):
             return False
         return True
 
-    def _fall_back(self) -> bool:
+    def _review(self) -> Callable[[Tensor, Tensor], None] | None:
+        cache = self._cache()
+        sources = [term.source for term in cache.target.terms if isinstance(term, Unknown)]
+        if not (sources or cache.snapshot.reviews) or cache.splits:
+            return None
+
+        def review(x: Tensor, elements: Tensor) -> None:
+            for own in (*cache.snapshot.reviews, *(r for s in sources for r in s.reviews)):
+                own(x, elements)
+
+        return review
+
+    def _fall_back(self, fault: Fault) -> bool:
+        self._caches.clear()
+        if isinstance(fault, Refuted):
+            return True
         functions = [
             leaf.findings.function
             for leaf in self._leaves
@@ -132,7 +148,6 @@ class ProductSampler(Sampler):
         untried = [notes for notes in functions if notes.given_up is None]
         for notes in untried:
             notes.given_up = TOO_LOOSE
-        self._caches.clear()
         return bool(untried)
 
     def _exactness(self) -> str:

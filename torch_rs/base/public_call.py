@@ -11,7 +11,7 @@ import torch
 from torch_rs.base.tracing import traced
 from torch_rs.engine.device import under_vmap
 from torch_rs.engine.limits import outermost_call
-from torch_rs.errors import Fault, TooLoose
+from torch_rs.errors import Fault, Refuted, TooLoose
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 _NO_VMAP = (
@@ -36,7 +36,7 @@ def public_call(method: Method) -> Method:
                     stack.enter_context(torch.autocast(device, enabled=False))
                 return method(self, *args, **kwargs)
         except Fault as fault:
-            if isinstance(fault, TooLoose) and self._fall_back():
+            if isinstance(fault, TooLoose | Refuted) and self._fall_back(fault):
                 return guarded(self, *args, **kwargs)
             raise fault.public(self._error_shape()) from None
         except RuntimeError as error:

@@ -16,6 +16,7 @@ from torch_rs.bounds.recording import NoProof
 
 Range = tuple[Tensor, Tensor]
 
+INPUT = 0  # the number of the node that is the unknown
 _DENSE = 16  # a node of so few entries gets a full matrix
 _LARGEST = 1 << 26  # numbers in one matrix
 
@@ -79,6 +80,11 @@ class Linear:
         if self.columns is not None:
             return (weights * values[..., self.columns]).sum(-1)
         return _times(weights, values)
+
+    def picked(self, values: Tensor, used: Tensor) -> Tensor:
+        """`apply` with the weights that are `used` alone, since 0 times an infinity is NaN."""
+        entries = values[..., None, :] if self.columns is None else values[..., self.columns]
+        return torch.where(used, self.weights * entries, 0.0).sum(-1)
 
     def transposed(self, rows: Tensor, weights: Tensor | None = None) -> Tensor:
         weights = self.weights if weights is None else weights
@@ -162,6 +168,14 @@ class Affine:
         }
         picked = Affine(self.offset[:, index], terms)
         return picked.pruned() if len(index) < self.size else picked
+
+    def where(self, kept: Tensor, rest: float) -> "Affine":
+        """With `rest` for the entries that are not `kept`, whatever those were."""
+        terms = {
+            n: Linear(torch.where(kept[..., None], t.weights, 0.0), t.columns, t.width)
+            for n, t in self.terms.items()
+        }
+        return Affine(torch.where(kept, self.offset, rest), terms).pruned()
 
     def stretched(self, size: int) -> "Affine":
         return (
@@ -266,6 +280,36 @@ class Affine:
         for number, linear in self.terms.items():
             total = total + linear.apply(values[number])
         return total
+
+    def literally_at(self, values: Mapping[int, Tensor]) -> Tensor:
+        """`at`, for nodes that may be infinite or NaN."""
+        total = self.offset
+        for number, t in self.terms.items():
+            x = values[number]
+            total = total + (t.apply(x) if number == INPUT else t.picked(x, t.weights != 0))
+        return total
+
+    def literally_between(self, range_of: Callable[[int], Range], rounding: float) -> Range:
+        """`between`, for such nodes."""
+        low = high = self.offset
+        for number, t in self.terms.items():
+            if number == INPUT:
+                alone = Affine(torch.zeros_like(self.offset), {number: t})
+                least, most = alone.between(range_of, rounding)
+                low, high = low + least, high + most
+                continue
+            least, most = range_of(number)
+            if rounding:
+                least, most = (
+                    end * (1 + side * rounding * end.sign())
+                    for end, side in ((least, -1), (most, 1))
+                )
+            up, down = t.weights > 0, t.weights < 0
+            low = low + t.picked(least, up) + t.picked(most, down)
+            high = high + t.picked(most, up) + t.picked(least, down)
+        if rounding:  # in a sum, infinities of both signs may meet
+            low = low.masked_fill((low == -torch.inf) & (high == torch.inf), torch.nan)
+        return low, high
 
     def between(self, range_of: Callable[[int], Range], rounding: float) -> Range:
         """Each term is widened by `rounding` times its size, which covers their sum's error."""

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_rs.bounds.affine import Range
 from torch_rs.bounds.curves import EXP, SQUARE, chord_of
-from torch_rs.bounds.rule import ROUNDING, Ranges, Relaxation, Rule, capped
+from torch_rs.bounds.rule import HUGE, ROUNDING, Ranges, Relaxation, Rule, capped
 
 
 class Product(Rule):
@@ -125,7 +125,11 @@ class Select(Rule):
     ) -> Relaxation:
         yes, no = ranges()[0][0] > 0.5, ranges()[0][1] < 0.5
         slack = torch.where(yes | no, 0.0, self.flat_slack(weight, value, ranges()))
-        return [torch.zeros_like(weight), weight * yes, weight * no], slack
+        # Beside an impossible branch, a plane above the other one serves on all of the box.
+        alone = (weight > 0) & (ranges()[2][1] <= -HUGE) & (args[0] > 0.5)
+        return [torch.zeros_like(weight), weight * (yes | alone), weight * no], slack.masked_fill(
+            alone, 0.0
+        )
 
 
 @dataclass(frozen=True)

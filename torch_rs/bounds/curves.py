@@ -12,6 +12,9 @@ from torch.nn.functional import softplus
 from torch_rs.bounds.affine import Range
 from torch_rs.bounds.rule import ROUNDING, Ranges, Relaxation, Rule, capped
 
+LGAMMA_MINIMUM = 1.4616321449683623
+SOFTPLUS_THRESHOLD = 20  # from which torch's jump to the identity is below 3e-9
+
 Function = Callable[[Tensor], Tensor]
 Shape = Callable[[Tensor, Tensor], Tensor]  # on an interval: 1 convex, -1 concave, 0 neither
 
@@ -26,7 +29,6 @@ class Curve(Rule):
     domain: tuple[float, float] = (-math.inf, math.inf)
     extremes: Callable[[Tensor, Tensor], Sequence[Tensor]] = lambda low, high: ()  # inner ones
     overflows: bool = False
-    jumps: bool = False
     exponent: float | None = None
 
     def value(self, *args: Tensor) -> Tensor:
@@ -117,14 +119,6 @@ def _wave(name: str, function: Function, derivative: Function, crest: float) -> 
     return Wave(name, function, lambda u, _: derivative(u), 0, 1.0, extremes=extremes)
 
 
-def _staircase(name: str, function: Function) -> Curve:
-    return Curve(name, function, lambda u, _: torch.zeros_like(u), 0, jumps=True)
-
-
-def _step(strict: bool) -> Function:
-    return lambda u: (u > 0 if strict else u >= 0).to(u.dtype)
-
-
 def _lgamma(u: Tensor) -> Tensor:
     """Below 0 it keeps its poles, which say that a count is impossible, and nothing else."""
     return torch.where((u >= 0) | (u == u.floor()), u.lgamma(), math.nan)
@@ -188,7 +182,7 @@ LGAMMA = Curve(
     lambda u, _: u.digamma(),
     1,
     domain=_POSITIVE,
-    extremes=_at(1.4616321449683623),
+    extremes=_at(LGAMMA_MINIMUM),
     overflows=True,
 )
 LOG_BESSEL = Curve(
@@ -200,5 +194,11 @@ LOG_BESSEL = Curve(
 )
 SIN = _wave("sin", torch.sin, torch.cos, math.pi / 2)
 COS = _wave("cos", torch.cos, lambda u: -u.sin(), 0.0)
-POSITIVE, NONNEGATIVE = _staircase("positive", _step(True)), _staircase("nonnegative", _step(False))
-FLOOR = _staircase("floor", torch.floor)
+# 0 where a parameter is valid by this margin, and else NaN.
+VALID = Curve(
+    "valid",
+    lambda u: torch.zeros_like(u).masked_fill(u < 0, math.nan),
+    lambda u, _: torch.zeros_like(u),
+    -1,
+    domain=_POSITIVE,
+)

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_rs.bounds.affine import Affine, are_equal
+from torch_rs.bounds.literal import Literal, Pieces
 from torch_rs.bounds.recording import NoProof, Step, leaves, mapped
 from torch_rs.bounds.simplify import Builder
 
@@ -21,6 +23,8 @@ class Varying:
 
     flat: Affine
     shape: torch.Size
+    dtype: torch.dtype = torch.float64  # that the function had
+    literal: "Varying | None" = None  # the same value as it feeds a jump, if that is needed too
 
 
 @dataclass
@@ -28,10 +32,30 @@ class Fixed:
     """A tensor that does not, with a first dimension for the batch elements, or of size 1."""
 
     values: Tensor
+    dtype: torch.dtype = torch.float64
+    literal: "Fixed | None" = None
 
     @property
     def shape(self) -> torch.Size:
         return self.values.shape[1:]
+
+
+_PLACEMENT = ("layout", "device", "pin_memory", "non_blocking", "memory_format")
+
+
+def _dtypes_on_vectors(operands: list[Varying | Fixed]) -> tuple[torch.dtype, ...]:
+    """A tensor without dimensions yields to the others of its kind, which a vector would not."""
+
+    def dtype_of(own: Varying | Fixed) -> torch.dtype:
+        kind = own.dtype.is_floating_point, own.dtype == torch.bool
+        rivals = [
+            other.dtype
+            for other in operands
+            if other.shape and (other.dtype.is_floating_point, other.dtype == torch.bool) == kind
+        ]
+        return reduce(torch.promote_types, rivals) if rivals and not own.shape else own.dtype
+
+    return tuple(map(dtype_of, operands))
 
 
 class Lowering:
@@ -41,9 +65,19 @@ class Lowering:
     tensors must then hold the entries of one element after those of another.
     """
 
-    def __init__(self, build: Builder, elements: int) -> None:
+    def __init__(self, build: Builder, elements: int, literal: bool = False) -> None:
+        """If `literal`, infinite constants stay infinite."""
+        self.is_literal = literal
         self.build, self.elements, self.device = build, elements, build.like.device
         self.shape = torch.Size()  # of the result of the current step
+
+    def twin(self, literal: bool) -> "Lowering":
+        other = Lowering(self.build, self.elements, literal)
+        other.shape = self.shape
+        return other
+
+    def _constant(self, values: Tensor) -> Affine:
+        return Affine(values, {}) if self.is_literal else self.build.constant(values)
 
     def _numbered(self, shape: Sequence[int]) -> Tensor:
         return torch.arange(math.prod(shape), device=self.device).view(tuple(shape))
@@ -68,10 +102,11 @@ class Lowering:
             same = viewed.shape == shape and viewed.is_contiguous()
             return value.flat if same else self.pick(value.flat, viewed.expand(shape)[None])
         if not isinstance(value, Fixed):
-            return self.build.constant(float(value)).stretched(math.prod(shape) // self.elements)
+            number = self.build.like.new_full((1, 1), float(value))
+            return self._constant(number).stretched(math.prod(shape) // self.elements)
         values = view(value.values).to(torch.float64)
         values = values.view(len(values), *[1] * (len(shape) + 1 - values.dim()), *values.shape[1:])
-        return self.build.constant(self._per_element(values.expand(-1, *shape)))
+        return self._constant(self._per_element(values.expand(-1, *shape)))
 
     def pick(self, source: Affine, numbers: Tensor) -> Affine:
         """The entries `numbers`, `(1 or elements, ...)`, counted through all elements' vectors."""
@@ -106,6 +141,31 @@ class Lowering:
         if flat.size % group:
             raise NoProof("mixes its batch elements")
         return flat, group
+
+    def literally(self, op: Any, pieces: Pieces, args: list[Any], kwargs: Any) -> Affine:
+        """torch's own operation, entry by entry."""
+        tensors = {place: a for place, a in enumerate(args) if isinstance(a, Varying | Fixed)}
+        dtypes = _dtypes_on_vectors(list(tensors.values()))
+        kwargs = {name: v for name, v in kwargs.items() if name not in _PLACEMENT}
+
+        def function(*operands: Tensor) -> Tensor:
+            given = dict(zip(tensors, operands, strict=True))
+            filled = (given.get(place, arg) for place, arg in enumerate(args))
+            return (pieces.function or op)(*filled, **kwargs)
+
+        def between(known: Tensor, *ranges: Any) -> Sequence[Tensor]:
+            """With a range for each Python number too, as the operation rounds it."""
+            assert pieces.between is not None
+            given = dict(zip(tensors, ranges, strict=True))
+            for place in set(range(len(args))) - set(given):
+                dtype = torch.result_type(known.new_zeros(1, dtype=dtypes[0]), args[place])
+                given[place] = [known.new_full((), args[place], dtype=dtype).to(known)] * 2
+            return pieces.between(known, *(given[place] for place in range(len(args))))
+
+        flats = [self.flat(tensor) for tensor in tensors.values()]
+        own = pieces._replace(between=pieces.between and between)
+        rule = Literal(function, dtypes, tuple(bool(flat.terms) for flat in flats), own)
+        return self.build.literal(rule, *flats)
 
     def rearranged(
         self, step: Step, args: list[Any], kwargs: Any, places: Sequence[int]

@@ -14,11 +14,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_rs.bounds.affine import Affine, Range
+from torch_rs.bounds.affine import INPUT, Affine, Range
 from torch_rs.bounds.rule import HUGE, ROUNDING, Rule
 
-INPUT = 0  # the number of the node that is the unknown
 OVERFLOW = 1e200  # a log density of this size comes from an infinity
+_SATURATED = HUGE / 1e8  # above the square of any point, and below an infinity's modest multiples
 
 
 class Node(NamedTuple):
@@ -58,17 +58,22 @@ class Intervals:
 
     def of_args(self, number: int) -> list[Range]:
         if number not in self._of_args:
-            self._of_args[number] = [self.of(arg) for arg in self._nodes[number].args]
+            rule, args = self._nodes[number]
+            self._of_args[number] = [self.of(arg, rule) for arg in args]
         return self._of_args[number]
 
-    def of(self, expression: Affine) -> Range:
+    def of(self, expression: Affine, rule: Rule | None = None) -> Range:
+        """As the operand of `rule`."""
         for number in sorted(ancestry(self._nodes, [expression], self._known)):
             self._known[number] = self._nodes[number].rule.interval(*self.of_args(number))
+        if rule is not None and rule.literal:
+            return expression.literally_between(self._known.__getitem__, ROUNDING * rule.rounded)
         return expression.between(self._known.__getitem__, self._rounding)
 
     def overflow(self) -> Tensor:
         """Where some node overflows on all of the box."""
-        return sum((low >= HUGE).any(-1) for low, _ in self._known.values()) > 0  # type: ignore[return-value]
+        smooth = (n for n in self._known if n == INPUT or not self._nodes[n].rule.literal)
+        return sum((self._known[n][0] >= HUGE).any(-1) for n in smooth) > 0  # type: ignore[return-value]
 
 
 def ancestry(nodes: dict[int, Node], expressions: list[Affine], skipped: object = ()) -> set[int]:
@@ -121,14 +126,17 @@ class Program:
 
     def jump_tensors(self) -> list[Tensor] | None:
         """What sets the places of its jumps, or None if it has no jump."""
-        steps = [arg for node in self.nodes.values() if node.rule.jumps for arg in node.args]
+        steps = [arg for node in self.nodes.values() if node.rule.literal for arg in node.args]
         behind = [arg for number in ancestry(self.nodes, steps) for arg in self.nodes[number].args]
         return [tensor for expression in steps + behind for tensor in expression.tensors()] or None
 
     def _forward(self, x: Tensor) -> tuple[dict[int, Tensor], dict[int, list[Tensor]]]:
         values, args = {INPUT: x}, {}
         for number, node in self.nodes.items():
-            args[number] = [arg.at(values) for arg in node.args]
+            args[number] = [
+                arg.literally_at(values) if node.rule.literal else arg.at(values)
+                for arg in node.args
+            ]
             values[number] = node.rule.value(*args[number])
         return values, args
 
@@ -136,6 +144,14 @@ class Program:
         values = self.output.at(self._forward(x)[0])[..., 0]
         values = values.expand(torch.broadcast_shapes(values.shape, x.shape[:-1]))
         return values.masked_fill(values.abs() > OVERFLOW, -math.inf)
+
+    def saturates(self, x: Tensor) -> Tensor:
+        """Where a finite stand-in for an infinity goes into a curve, whose value is then off."""
+        args, found = self._forward(x)[1], torch.zeros_like(x[..., 0], dtype=torch.bool)
+        for number, node in self.nodes.items():
+            if not node.rule.literal:
+                found = found | (args[number][0].abs() > _SATURATED).any(-1)
+        return found
 
     def intervals(self, low: Tensor, high: Tensor) -> Intervals:
         return Intervals(self.nodes, (low, high))
@@ -159,6 +175,8 @@ class Program:
         pass_on(self.output, point.new_full((1,), sign))
         touches = True
         for number, (rule, expressions) in reversed(self.nodes.items()):
+            if number not in weights:  # it only feeds a jump
+                continue
             weight, own = weights.pop(number), values[number]
 
             def ranges(number: int = number) -> list[Range]:
@@ -169,7 +187,7 @@ class Program:
             slopes, gap = rule.relax(weight, own, args[number], ranges)
             size = size + _unless_unused(weight, (weight * own).abs_()).sum(-1)
             slack = slack if gap is None else slack + _unless_unused(weight, gap).sum(-1)
-            for expression, slope in zip(expressions, slopes, strict=True):
+            for expression, slope in zip(expressions, slopes, strict=False):
                 pass_on(
                     expression,
                     slope if slope.shape[-1] != weight.shape[-1] else _unless_unused(weight, slope),

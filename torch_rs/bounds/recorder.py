@@ -1,13 +1,12 @@
 """Makes a `Recording`, by watching one call below autograd."""
 
 from collections.abc import Callable, Sequence
-from contextvars import ContextVar
 from dataclasses import dataclass, field
-from typing import Any
+from functools import cache
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_rs.bounds.func_wrappers import Wrappers, bare, wants_gradient
 from torch_rs.bounds.recording import (
@@ -21,48 +20,61 @@ from torch_rs.bounds.recording import (
     leaves,
     mapped,
 )
-from torch_rs.engine.device import under_torch_func
+from torch_rs.engine.device import under_torch_func, unexpanded
+from torch_rs.engine import thread_state
+from torch_rs.engine.limits import poll
 from torch_rs.engine.random import is_switched_off
 from torch_rs.engine.validation import Unvalidated
 
 _SHAPE_ONLY = {aten.zeros_like, aten.ones_like, aten.full_like, aten.empty_like}
 _SHAPE_ONLY |= {aten.new_zeros, aten.new_ones, aten.new_full, aten.new_empty}
-_EXITS = ("numpy", "__array__", "tolist", "tensor")
+_EXITS = ("numpy", "__array__", "__dlpack__", "tolist", "tensor", "new_tensor")
+_EXITS_FOR_LISTS = ("as_tensor", "asarray", "new")  # they read the tensors in a list as numbers
 _CONTROL_FLOW = "reads a value of the unknown into Python, as control flow does"
-_active: ContextVar[bool] = ContextVar("recording", default=False)
 
 
-def is_recording() -> bool:
-    """Whether a branch on a tensor's value would cost the proof."""
-    return _active.get()
+class IsRandom(NoProof):
+    """The function draws random numbers that matter.
+
+    Attributes:
+        outputs: The places of the outputs that are known to depend on them.
+        stream: The generator's state before the first. If it repeats, so do the numbers.
+    """
+
+    def __init__(self, op: Any, outputs: list[int], stream: Tensor | None) -> None:
+        super().__init__(f"draws random numbers, by {op.overloadpacket.__name__}")
+        self.outputs, self.stream = outputs, stream
 
 
 def record(
     function: Callable[..., Any], inputs: Sequence[Tensor], random: bool = False
 ) -> Recording:
-    """`function` returns a tensor or a list of them. Unless `random`, it may draw nothing."""
-    token = _active.set(True)
+    """`function` returns a tensor or a list of them. Unless `random`, no draw may matter."""
+    token = thread_state.recording.set(True)
     try:
         with torch.inference_mode(False), torch.enable_grad():
             inputs = [
                 tensor.detach().clone(memory_format=torch.contiguous_format) for tensor in inputs
             ]
-            recorder = _Recorder(mapped(bare, inputs), random)
+            recorder = _Recorder(mapped(bare, inputs))
             with _Exits(recorder), recorder:
                 results = function(*inputs)
             recorder.wrappers.note_call(results)
             outputs = [recorder.name(bare(result)) for result in leaves(results)]
     finally:
-        _active.reset(token)
+        thread_state.recording.reset(token)
     recording = Recording(recorder.inputs, recorder.steps, []).only(outputs)
-    if not random and any(
-        not recorder.detached.isdisjoint(step.results) for step in recording.steps
-    ):
-        recorder.object("hides a parameter from autograd, by detach, no_grad or a Function")
+    if not random:
+        recorder.refuse_draws(outputs)
+        if any(not recorder.detached.isdisjoint(step.results) for step in recording.steps):
+            recorder.object("hides a parameter from autograd, by detach, no_grad or a Function")
     if recorder.flaw is not None:
         raise NoProof(recorder.flaw)
     for part in leaves([recording.steps, recording.outputs]):
-        if isinstance(part, Constant):
+        if isinstance(part, Constant) and part.seen is None:
+            if part.tensor.layout != torch.strided:
+                raise NoProof("uses a sparse tensor")
+            part.seen = unexpanded(part.tensor.detach(), 0).clone()
             part.tensor = recorder.wrappers.restored(part.tensor)
     return recording
 
@@ -108,15 +120,21 @@ class _Exits(Unvalidated):
         return result
 
     def _call(self, name: str, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
-        if name in _EXITS and any(self.recorder.follows(bare(part)) for part in leaves(args)):
-            self.recorder.object(f"takes the unknown out of torch, to NumPy or Python, by {name}")
+        if name in _EXITS or name in _EXITS_FOR_LISTS:
+            given = [*args, *(kwargs or {}).values()]
+            read = given if name in _EXITS else [g for g in given if isinstance(g, list | tuple)]
+            flaw = f"takes the unknown out of torch, to NumPy or Python, by {name}"
+            self.recorder.object_to_reading(mapped(bare, read), flaw)
         return super().__torch_function__(func, types, args, kwargs)
 
 
-class _Recorder(TorchDispatchMode):
-    def __init__(self, inputs: list[Tensor], random: bool) -> None:
+class _Recorder(thread_state.DispatchMode):
+    def __init__(self, inputs: list[Tensor]) -> None:
         super().__init__()
-        self.random, self.count = random, 0
+        self.count = 0
+        self._draws: dict[Slot, Any] = {}  # what depends on a random operation, and on which
+        self._read: list[Slot] = []  # into Python
+        self._stream: Tensor | None = None
         self.flaw: str | None = None
         self.steps: list[Step] = []
         self.detached: set[Slot] = set()
@@ -124,16 +142,25 @@ class _Recorder(TorchDispatchMode):
         self._memories: dict[int, _Memory] = {}
         self._constants: dict[int, list[Constant]] = {}
         self._alive: list[Tensor] = []  # so that no id or address comes again
-        self.inputs = [self._slot(t.shape, on_unknown=not place) for place, t in enumerate(inputs)]
+        self.inputs = [self._slot(t, on_unknown=not place) for place, t in enumerate(inputs)]
         for tensor, slot in zip(inputs, self.inputs, strict=True):
             self._bind(tensor, slot)
 
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # spares the second that importing the compiler takes
-
     def object(self, flaw: str) -> None:
         self.flaw = self.flaw or flaw
+
+    def object_to_reading(self, values: Any, flaw: str) -> None:
+        for value in leaves(values):
+            if self.follows(value):
+                self._read.append(self.name(value))
+                self.object(flaw)
+
+    def refuse_draws(self, outputs: list[Any]) -> None:
+        """A draw that nothing uses is harmless, as in the unused initial value of a parameter."""
+        drawn = [s for s in (*outputs, *self._read) if isinstance(s, Slot) and s in self._draws]
+        if drawn:
+            places = [place for place, slot in enumerate(outputs) if slot in drawn]
+            raise IsRandom(self._draws[drawn[0]], places, self._stream)
 
     def follows(self, value: Any) -> bool:
         return isinstance(value, Tensor) and _storage(value) in self._memories
@@ -151,15 +178,16 @@ class _Recorder(TorchDispatchMode):
             places = Constant(_places(value, _layout(value)))
             self._bind(
                 value,
-                self._emit(aten.index.Tensor, [self._flat(memory, value), [places]], value.shape),
+                self._emit(aten.index.Tensor, [self._flat(memory, value), [places]], value),
             )
         return memory.views[id(value)]
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         draws = is_random(func) and not is_switched_off(func, args, kwargs)
-        if draws and not self.random:
-            self.object(f"draws random numbers, by {func.overloadpacket.__name__}")
+        if draws and not self._draws:
+            self._stream = (kwargs.get("generator") or torch.default_generator).get_state()
+        poll()
         followed = draws or any(map(self.follows, leaves([args, kwargs])))
         if func._schema.is_mutable:
             self._preserve(kwargs.get("out", args[0]))
@@ -174,9 +202,11 @@ class _Recorder(TorchDispatchMode):
         named, result = mapped(self.name, [args, kwargs]), func(*args, **kwargs)
         parts = [] if result is None else list(leaves(result))
         if _reads_values(func, args, self.follows) or not all(isinstance(p, Tensor) for p in parts):
-            self.object(_CONTROL_FLOW)
+            self.object_to_reading([args, kwargs], _CONTROL_FLOW)
             return result
-        slots = self._step(func, named[0], named[1], [part.shape for part in parts])
+        if not parts:  # it only checks its arguments
+            return result
+        slots = self._step(func, named[0], named[1], parts)
         hidden = func is aten.detach.default or not torch.is_grad_enabled()
         if hidden and any(getattr(part, "requires_grad", False) for part in leaves(args)):
             self.detached.update(slots)
@@ -195,12 +225,7 @@ class _Recorder(TorchDispatchMode):
     def _mutate(self, func: Any, args: Any, kwargs: Any) -> Any:
         """Record the operation's functional twin, and its effect on the other views."""
         name, target = func.overloadpacket.__name__, args[0]
-        twin = (
-            getattr(getattr(aten, name[:-1], None), func._overloadname, None)
-            if name[-1] == "_"
-            else None
-        )
-        twin, operands = func if is_random(func) else twin, args
+        twin, operands = func if is_random(func) else _functional_twin(func), args
         if name == "index_put_" and any(map(self._is_followed_mask, args[1])):
             (mask, *others), value = args[1:3]
             if others or value.dim() or mask.shape != target.shape or any(args[3:]):
@@ -214,8 +239,13 @@ class _Recorder(TorchDispatchMode):
         if memory is None:
             layout = ((_size(target),), (1,), 0)
             memory = _Memory((layout, Constant(target.as_strided(*layout).clone())))
+        fresh = target if is_random(func) else twin(*operands, **kwargs)
         result = func(*args, **kwargs)
-        (slot,) = self._step(twin, named[0], named[1], [target.shape])
+        if func.overloadpacket in (aten.copy_, aten.fill_) and isinstance(args[1], Tensor):
+            twin, named, fresh = aten.expand.default, [[named[0][1], target.shape], {}], args[1]
+        slot = self._step(twin, named[0], named[1], [_Kind(target.shape, fresh.dtype)])[0]
+        if fresh.dtype != target.dtype:
+            (slot,) = self._step(aten._to_copy.default, [slot], {"dtype": target.dtype}, [target])
         if torch.Tag.inplace_view not in func.tags:
             if target.numel() == _size(target):
                 memory.whole = _layout(target), slot
@@ -227,7 +257,9 @@ class _Recorder(TorchDispatchMode):
                 ]
                 memory.whole = (
                     ((_size(target),), (1,), 0),
-                    self._emit(aten.index_put.default, parts, (_size(target),)),
+                    self._emit(
+                        aten.index_put.default, parts, _Kind((_size(target),), target.dtype)
+                    ),
                 )
             memory.views.clear()
         self._memories[_storage(target)] = memory
@@ -242,25 +274,49 @@ class _Recorder(TorchDispatchMode):
         if layout == ((size,), (1,), 0):
             return value
         parts = [Constant(like.new_zeros(size)), [Constant(_places(like, layout))], value]
-        return self._emit(aten.index_put.default, parts, (size,))
+        return self._emit(aten.index_put.default, parts, _Kind((size,), like.dtype))
 
-    def _slot(self, shape: Any, on_unknown: bool) -> Slot:
+    def _slot(self, like: Any, on_unknown: bool) -> Slot:
         self.count += 1
-        return Slot(self.count, torch.Size(shape), on_unknown)
+        return Slot(self.count, torch.Size(like.shape), like.dtype, on_unknown)
 
-    def _step(self, op: Any, args: Any, kwargs: Any, shapes: list[Any]) -> list[Slot]:
-        parts = leaves([args, kwargs])
-        on_unknown = is_random(op) or any(isinstance(p, Slot) and p.on_unknown for p in parts)
-        self.steps.append(Step(op, args, kwargs, [self._slot(s, on_unknown) for s in shapes]))
-        return self.steps[-1].results
+    def _step(self, op: Any, args: Any, kwargs: Any, results: list[Any]) -> list[Slot]:
+        step = Step(op, args, kwargs, [])
+        operands = step.operands()
+        draws = is_random(op) and not is_switched_off(op, args, kwargs)
+        on_unknown = draws or any(slot.on_unknown for slot in operands)
+        step.results.extend(self._slot(result, on_unknown) for result in results)
+        source = op if draws else next(filter(None, map(self._draws.get, operands)), None)
+        if source is not None:
+            self._draws.update(dict.fromkeys(step.results, source))
+        self.steps.append(step)
+        return step.results
 
-    def _emit(self, op: Any, args: Any, shape: Any) -> Slot:
-        return self._step(op, args, {}, [shape])[0]
+    def _emit(self, op: Any, args: Any, result: Any) -> Slot:
+        return self._step(op, args, {}, [result])[0]
 
     def _bind(self, tensor: Tensor, slot: Slot) -> None:
         self._alive.append(tensor)
         memory = self._memories.setdefault(_storage(tensor), _Memory((_layout(tensor), slot)))
         memory.views[id(tensor)] = slot
+
+
+class _Kind(NamedTuple):
+    shape: Sequence[int]
+    dtype: torch.dtype
+
+
+@cache
+def _functional_twin(op: Any) -> Any:
+    """The overload that takes the same arguments. Its name may differ, as for `pow_.Scalar`."""
+
+    def signature(overload: Any) -> list[str]:
+        return [str(argument.type) for argument in overload._schema.arguments]
+
+    name = op.overloadpacket.__name__
+    packet = getattr(aten, name[:-1], None) if name[-1] == "_" else None
+    overloads = (getattr(packet, own) for own in packet.overloads()) if packet else ()
+    return next((twin for twin in overloads if signature(twin) == signature(op)), None)
 
 
 def _layout(tensor: Tensor) -> tuple[Any, ...]:

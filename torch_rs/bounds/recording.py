@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -10,6 +11,9 @@ from torch import Tensor
 from torch_rs.engine.device import WORK
 
 aten = torch.ops.aten
+
+_STAIRCASES = {aten.floor, aten.ceil, aten.round, aten.trunc, aten.sign, aten.sgn}
+_STAIRCASES |= {aten.floor_divide, aten.heaviside}
 
 
 class NoProof(Exception):
@@ -21,6 +25,7 @@ class Slot(NamedTuple):
 
     number: int
     shape: torch.Size
+    dtype: torch.dtype
     on_unknown: bool  # or else only on the arguments of a batch element
 
 
@@ -29,6 +34,7 @@ class Constant:
     """A value that depends on no input. It keeps its graph to the parameters behind it."""
 
     tensor: Tensor
+    seen: Any = None  # a copy from the time of the recording, since the tensor may be overwritten
 
 
 class Step(NamedTuple):
@@ -36,6 +42,37 @@ class Step(NamedTuple):
     args: Any
     kwargs: dict[str, Any]
     results: list[Slot]
+
+    def operands(self) -> list[Slot]:
+        return [part for part in leaves(self[1:3]) if isinstance(part, Slot)]
+
+    def arguments(self) -> dict[str, Any]:
+        """All that the operation takes, by name. The dispatcher leaves out the defaults."""
+        named = {argument.name: argument.default_value for argument in self.op._schema.arguments}
+        named.update(zip(named, self.args, strict=False), **self.kwargs)
+        return named
+
+    @property
+    def jumps(self) -> bool:
+        """Whether its result moves in steps, so that the last digit of an operand can matter."""
+        dtype, packet = self.results[0].dtype, self.op.overloadpacket
+        if not (dtype.is_floating_point or dtype.is_complex) or packet in _STAIRCASES:
+            return True
+        return self.kwargs.get("rounding_mode") is not None
+
+
+class Demand(NamedTuple):
+    """In which form values are needed.
+
+    What feeds a jump is `literal`: computed as the function did it, in its order and its dtypes.
+    The rest is `smooth`: a formula on the reals, which may be widened and rewritten.
+    """
+
+    smooth: set[Slot]
+    literal: set[Slot]
+
+
+Rounding = Callable[[Step, list[Any], Tensor], Tensor]  # changes a result, given its operands
 
 
 def mapped(change: Callable[[Any], Any], value: Any) -> Any:
@@ -74,6 +111,7 @@ class Recording:
     inputs: list[Slot]
     steps: list[Step]
     outputs: list[Slot | Constant]
+    literal: bool = False  # whether the outputs themselves feed a jump
 
     def only(self, outputs: Sequence[Slot | Constant]) -> "Recording":
         """The steps that these values need."""
@@ -81,47 +119,107 @@ class Recording:
         for step in reversed(self.steps):
             if not needed.isdisjoint(step.results):
                 kept.append(step)
-                needed.update(part for part in leaves(step[1:3]) if isinstance(part, Slot))
+                needed.update(step.operands())
         return Recording(self.inputs, kept[::-1], list(outputs))
+
+    def demand(self, guards: Callable[[Step], bool] = lambda step: False) -> Demand:
+        """A step that `guards` is smooth but for a jump inside it, and needs both forms."""
+        demand = Demand(set(), set())
+        demand[self.literal].update(slot for slot in self.outputs if isinstance(slot, Slot))
+        for step in reversed(self.steps):
+            smooth, literal = (not slots.isdisjoint(step.results) for slots in demand)
+            if step.jumps and (smooth or literal):
+                demand.literal.update(step.results)
+                smooth, literal = False, True
+            if smooth:
+                demand.smooth.update(step.operands())
+            if literal or (smooth and guards(step)):
+                demand.literal.update(step.operands())
+        return demand
 
     def constants(self) -> list[Tensor]:
         parts = leaves([[step[1:3] for step in self.steps], self.outputs])
         return [part.tensor for part in parts if isinstance(part, Constant)]
+
+    def thresholds(self) -> list[Tensor]:
+        """The constants that require a gradient, and may set the place of a jump."""
+        jumps = [step.results[0] for step in self.steps if step.jumps or _wraps(step)]
+        behind = self.only([slot for slot in jumps if slot.on_unknown]).constants()
+        return [tensor for tensor in behind if tensor.requires_grad]
+
+    @cached_property
+    def eps(self) -> float:
+        """The rounding of its narrowest floats."""
+        dtypes = {slot.dtype for step in self.steps for slot in step.results}
+        return max(torch.finfo(d).eps for d in (*dtypes, WORK) if d.is_floating_point)
 
     def matches(self, other: "Recording") -> bool:
         """Whether it is the same function."""
         ours, theirs = (list(leaves([r.steps, r.outputs])) for r in (self, other))
         return len(ours) == len(theirs) and all(map(_same, ours, theirs))
 
-    def replay(self, *inputs: Tensor) -> list[Tensor]:
-        """The outputs in float64, for one point."""
-        values = dict(zip(self.inputs, map(widened, inputs), strict=True))
+    def replay(self, *inputs: Tensor, rounding: Rounding | None = None) -> list[Tensor]:
+        """The outputs in float64, for one point. `rounding` applies to the smooth steps."""
+        smooth = dict(zip(self.inputs, map(widened, inputs), strict=True))
+        literal = {
+            slot: x.to(slot.dtype) for slot, x in smooth.items() if slot in self._demand.literal
+        }
 
-        def value_of(part: Any) -> Any:
-            if isinstance(part, Slot):
-                return values[part]
-            return widened(part.tensor if isinstance(part, Constant) else part)
+        def as_it_was(part: Any) -> Any:
+            part = part.tensor if isinstance(part, Constant) else part
+            return literal[part] if isinstance(part, Slot) else part
 
-        for op, args, kwargs, results in self.steps:
-            args, kwargs = mapped(value_of, args), mapped(value_of, kwargs)
-            if is_random(op) and op._schema.is_mutable:  # each point needs a tensor of its own
-                args[0] = torch.zeros_like(args[0]) + inputs[0].sum() * 0
-            elif is_random(op) and "dtype" in str(op._schema):
-                kwargs["dtype"] = kwargs.get("dtype") or WORK
-            op = (
-                aten.reshape.default if op in (aten.view.default, aten._unsafe_view.default) else op
-            )
-            values.update(zip(results, map(widened, leaves(op(*args, **kwargs))), strict=True))
-        return [value_of(output) for output in self.outputs]
+        def wide(part: Any) -> Any:
+            part = part.tensor if isinstance(part, Constant) else part
+            return smooth[part] if isinstance(part, Slot) else widened(part)
+
+        for step in self.steps:
+            is_smooth, is_literal = (not slots.isdisjoint(step.results) for slots in self._demand)
+            if is_random(step.op):
+                results = _drawn(step, mapped(wide, step.args), mapped(wide, step.kwargs), inputs)
+                smooth.update(zip(step.results, results, strict=True))
+                literal.update((slot, smooth[slot].to(slot.dtype)) for slot in step.results)
+                continue
+            if is_literal:
+                results = _called(step, *mapped(as_it_was, step[1:3]))
+                literal.update(zip(step.results, results, strict=True))
+            if is_smooth and not step.jumps:
+                args, kwargs = mapped(wide, step[1:3])
+                results = _called(step, args, kwargs)
+                results = [rounding(step, args, r) for r in results] if rounding else results
+            if is_smooth:
+                smooth.update(zip(step.results, map(widened, results), strict=True))
+        return [widened((as_it_was if self.literal else wide)(part)) for part in self.outputs]
 
     def replay_many(self, *inputs: Tensor) -> list[Tensor]:
         """`replay` along the first dimension of all inputs."""
         return torch.vmap(self.replay, randomness="different")(*inputs)
 
+    @cached_property
+    def _demand(self) -> Demand:
+        return self.demand()
+
+
+def _wraps(step: Step) -> bool:
+    return step.op.overloadpacket in (aten.remainder, aten.fmod, aten.frac, aten.threshold)
+
+
+def _called(step: Step, args: list[Any], kwargs: dict[str, Any]) -> list[Tensor]:
+    viewing = step.op in (aten.view.default, aten._unsafe_view.default)
+    return list(leaves((aten.reshape.default if viewing else step.op)(*args, **kwargs)))
+
+
+def _drawn(step: Step, args: list[Any], kwargs: Any, inputs: Sequence[Tensor]) -> list[Tensor]:
+    if step.op._schema.is_mutable:  # each point needs a tensor of its own
+        args[0] = torch.zeros_like(args[0]) + inputs[0].sum() * 0
+    elif "dtype" in str(step.op._schema):
+        kwargs["dtype"] = kwargs.get("dtype") or WORK
+    return list(map(widened, _called(step, args, kwargs)))
+
 
 def _same(first: Any, second: Any) -> bool:
     if not (isinstance(first, Constant) and isinstance(second, Constant)):
         return first is second or first == second or (first != first and second != second)
-    one, other = first.tensor, second.tensor
-    kinds = [(t.shape, t.dtype, t.device, t.requires_grad) for t in (one, other)]
+    kinds = [(t.shape, t.dtype, t.device, t.requires_grad) for t in (first.tensor, second.tensor)]
+    one, other = first.seen, second.seen
     return kinds[0] == kinds[1] and bool(((one == other) | ((one != one) & (other != other))).all())

@@ -18,7 +18,8 @@ Relaxation = tuple[Sequence[Tensor], Tensor | None]  # a coefficient for each ar
 class Rule(ABC):
     """An operation on vectors, entry by entry unless it says otherwise."""
 
-    jumps = False
+    literal = False  # whether it and its operands are floats as torch has them; see `Literal`
+    rounded = True  # whether the ranges of its operands need a margin for rounding
 
     def size(self, *sizes: int) -> int:
         return max(sizes)
@@ -37,7 +38,8 @@ class Rule(ABC):
         """A plane above `weight` times the operation, given its `value` at the point `args`.
 
         On the ranges, weight·f(u) ≤ weight·value + slack + Σ coefficient·(u - args). A slack of
-        None is 0, and a NaN or infinite one says that there is no such plane.
+        None is 0, and a NaN or infinite one says that there is no such plane. A level plane may
+        leave out its coefficients.
         """
 
     def flat_slack(self, weight: Tensor, value: Tensor, ranges: Sequence[Range]) -> Tensor:

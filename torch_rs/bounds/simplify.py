@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from torch_rs.bounds import curves
-from torch_rs.bounds.affine import Affine, Linear, Range, are_equal, is_zero
+from torch_rs.bounds.affine import INPUT, Affine, Linear, Range, are_equal, is_zero
 from torch_rs.bounds.combinations import MAXIMUM, PRODUCT, SCALED_SQUARE, SELECT
 from torch_rs.bounds.curves import ABS, EXP, LOG, LOG1P, SIGMOID, SOFTPLUS, SQUARE, Curve
 from torch_rs.bounds.func_wrappers import wants_gradient
-from torch_rs.bounds.program import INPUT, Intervals, Node, Program, ancestry
+from torch_rs.bounds.program import Intervals, Node, Program, ancestry
 from torch_rs.bounds.recording import NoProof
 from torch_rs.bounds.rule import HUGE, Rule, capped
 from torch_rs.engine.limits import poll
@@ -39,7 +39,8 @@ class Builder:
         """An operation as it stands. Equal ones share a node, and so do equal entries."""
         size = rule.size(*(arg.size for arg in args))
         if not any(arg.terms for arg in args):
-            return self.constant(rule.value(*(arg.offset for arg in args))).stretched(size)
+            value = rule.value(*(arg.offset for arg in args))
+            return Affine(value if rule.literal else capped(value), {}).stretched(size)
         if rule.size(1 << 20) == 1 << 20:  # it works entry by entry
             args = tuple(arg.shared() for arg in args)
         for number, node in self.nodes.items():
@@ -52,9 +53,9 @@ class Builder:
         node = self.nodes[number] = Node(rule, args)
         return Affine.of_node(number, node.size, self.like).stretched(size)
 
-    def range(self, x: Affine) -> Range:
+    def range(self, x: Affine, rule: Rule | None = None) -> Range:
         with torch.no_grad():
-            return self._intervals.of(x)
+            return self._intervals.of(x, rule)
 
     def is_nonnegative(self, x: Affine) -> bool:
         return bool((self.range(x)[0] >= 0).all())
@@ -64,7 +65,7 @@ class Builder:
         if found is None or found[0] == INPUT:
             return None
         (rule, args), (_, weights, columns) = self.nodes[found[0]], found
-        if rule.size(1 << 20) != 1 << 20:
+        if rule.literal or rule.size(1 << 20) != 1 << 20:
             return None
         return rule, weights, [arg.rows(columns * (arg.size > 1)) for arg in args]
 
@@ -83,9 +84,10 @@ class Builder:
             PRODUCT: self.product,
             MAXIMUM: self.maximum,
             SELECT: self.select,
+            curves.VALID: self.valid,
         }
-        if rule in (curves.POSITIVE, curves.NONNEGATIVE):
-            return self.step(args[0], rule)
+        if rule.literal:
+            return self.literal(rule, *args)
         return rewrites[rule](*args) if rule in rewrites else self.node(rule, *args)
 
     # Logarithms
@@ -127,6 +129,8 @@ class Builder:
             return self.log(args[0]) * exponent
         if rule is PRODUCT and all(map(self.is_nonnegative, args)):
             return self.log(args[0]) + self.log(args[1])
+        if rule is MAXIMUM and all(map(self.is_nonnegative, args)):
+            return self.maximum(self.log(args[0]), self.log(args[1]))
         return None
 
     def _log_scale(self, x: Affine) -> tuple[Tensor, Affine] | None:
@@ -205,24 +209,76 @@ class Builder:
             return x * (2 * (low >= 0).to(low) - 1)
         return self.node(ABS, x)
 
-    def step(self, x: Affine, rule: Rule) -> Affine:
-        least, most = rule.interval(self.range(x))
-        return self.constant(least) if are_equal(least, most) else self.node(rule, x)
+    def literal(self, rule: Rule, *args: Affine) -> Affine:
+        """A node, or the constant that it is on all of the box."""
+        node = self.node(rule, *args)
+        if node.terms:
+            least, most = self.range(node, rule)
+            if are_equal(least, most) and least.isfinite().all():
+                return Affine(least, {})
+        return node
+
+    def valid(self, margin: Affine) -> Affine:
+        if self.is_nonnegative(margin):
+            return self.constant(0.0).stretched(margin.size)
+        return self.node(curves.VALID, margin)
 
     def maximum(self, x: Affine, y: Affine) -> Affine:
         size, (low, high), (least, most) = max(x.size, y.size), self.range(x), self.range(y)
-        # A clamp that only keeps a value from 0 or from infinity changes nothing that we resolve.
-        if ((low >= most - 1e-300) | (most <= -HUGE)).all():
+        if ((low >= most) | (most <= -HUGE)).all():
             return x.stretched(size)
-        if ((least >= high - 1e-300) | (high <= -HUGE)).all():
+        if ((least >= high) | (high <= -HUGE)).all():
             return y.stretched(size)
         return self.node(MAXIMUM, x, y)
 
     def select(self, condition: Affine, x: Affine, y: Affine) -> Affine:
         size, chosen = max(condition.size, x.size, y.size), condition.offset > 0.5
-        if not condition.terms and (chosen.all() or not chosen.any()):
+        if condition.terms:
+            return self.node(SELECT, condition, x, y)
+        if chosen.all() or not chosen.any():
             return (x if chosen.all() else y).stretched(size)
-        return self.node(SELECT, condition, x, y)
+        return self.masked(x.stretched(size), chosen) + self.masked(y.stretched(size), ~chosen)
+
+    def masked(self, x: Affine, kept: Tensor) -> Affine:
+        """0 for the entries that are not `kept`. What only they need is made harmless too.
+
+        It may be NaN, as for a hidden row without covariates, and a weight of 0 would pass that on.
+        """
+        if any(map(wants_gradient, self.program(x).tensors())):  # a weight of 0 may have one
+            return self.node(SELECT, Affine(kept.to(self.like), {}), x, self.constant(0.0))
+        x = x.where(kept, 0.0)
+        order, used = sorted(ancestry(self.nodes, [x])), dict[int, Tensor]()
+
+        def note(expression: Affine) -> None:
+            for number, t in expression.terms.items():
+                touched = (t.weights != 0).to(t.weights)
+                rows = torch.ones_like(t.weights[..., 0])
+                used[number] = (t.transposed(rows, touched) > 0) | used.get(number, False)
+
+        note(x)
+        operands: dict[int, list[Affine]] = {}
+        for number in reversed(order):
+            rule, args = self.nodes[number]
+            if number in used:
+                live, size = used[number], max(arg.size for arg in args)
+                live = live.repeat_interleave(size // live.shape[1], 1)
+                operands[number] = [
+                    arg if arg.size < size or live.all() else arg.where(live, 1.0) for arg in args
+                ]
+                for arg in operands[number]:
+                    note(arg)
+        made = {INPUT: self.unknown}
+
+        def rebuilt(expression: Affine) -> Affine:
+            total = Affine(expression.offset, {})
+            for number, t in expression.terms.items():
+                picked = made[number].rows(t.listed().flatten()) * t.weights.flatten(1)
+                total = total + picked.summed(t.weights.shape[-1])
+            return total
+
+        for number in sorted(operands):
+            made[number] = self.node(self.nodes[number].rule, *map(rebuilt, operands[number]))
+        return rebuilt(x)
 
     # Whole programs
 
@@ -231,7 +287,7 @@ class Builder:
         made, first = {INPUT: x}, torch.arange(copies, device=x.offset.device)[:, None, None]
 
         def rebuilt(expression: Affine, size: int) -> Affine:
-            total = self.constant(expression.offset.transpose(0, 1).flatten(1))
+            total = Affine(expression.offset.transpose(0, 1).flatten(1), {})
             for number, linear in expression.terms.items():
                 columns = linear.listed() + first * (linear.width * (number != INPUT))
                 weights = linear.weights.transpose(0, 1).flatten(1)

@@ -26,6 +26,14 @@ def constant(values: float | list, like: torch.Tensor) -> torch.Tensor:
     return torch.tensor(values, dtype=like.dtype, device=like.device)
 
 
+def unexpanded(tensor: torch.Tensor, keep: int) -> torch.Tensor:
+    """`tensor` without the repeats that `expand` made, but for its last `keep` dimensions."""
+    for dim in range(tensor.dim() - keep):
+        if tensor.stride(dim) == 0 and tensor.shape[dim] > 1:
+            tensor = tensor.narrow(dim, 0, 1)
+    return tensor
+
+
 def require_float64(device: torch.device) -> None:
     """Refuse a device on which the draws could not be exact."""
     if device.type == "mps":

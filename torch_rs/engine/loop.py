@@ -2,7 +2,7 @@
 
 import math
 from collections import abc
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import chain, islice
@@ -20,6 +20,7 @@ from torch_rs.engine.threads import in_order
 
 _SHARED_FROM = 3  # chunks in a round, which outweigh the start of threads
 _MOST_THREADS = 64
+_REVIEWED = 8  # draws of a call, and as many other proposals
 _Outcome = tuple[Chunk, Proposals, Tensor | None]  # None if all are draws, and in their slots
 
 
@@ -32,6 +33,7 @@ class Loop:
     generator: Generator
     record: Record | None = None
     sources: Tensor | None = None  # the stage's element for each of the slots' elements
+    review: Callable[[Tensor, Tensor], None] | None = None  # of a few proposals, with elements
 
     def run(self, stage: Stage) -> None:
         slots = self.slots
@@ -48,6 +50,8 @@ class Loop:
         with closing(self._decided(stage, status)) as outcomes:
             for chunk, proposals, accepted in outcomes:
                 kept = self._store(chunk, proposals, accepted)
+                if self.review is not None and kept:
+                    self._reviewed(chunk, proposals, accepted)
                 charged = chunk.count * max(chunk.width, stage.least_width)
                 expected = 0.0 if kept else self._expected_draws(stage, chunk, proposals)
                 self.watch.count(charged, kept, stage.budget_remedy, expected)
@@ -56,6 +60,20 @@ class Loop:
                 proposed, stored = proposed + chunk.count * chunk.width, stored + kept
                 rows = max(rows, chunk.rows.stop)
         status.finish_round(rows, proposed, stored, self.slots.open_elements(status.open_elements))
+
+    def _reviewed(self, chunk: Chunk, proposals: Proposals, accepted: Tensor | None) -> None:
+        """Once a call, before any draw counts: some of the first draws, and some other proposals."""
+        assert self.review is not None
+        values, device = proposals.values.flatten(0, 1), self.slots.device
+        places = _evenly(len(values), device)
+        if accepted is not None:
+            drawn = accepted.flatten().nonzero()[:, 0]
+            places = torch.cat([drawn[_evenly(len(drawn), device)], places])
+        elements = places % chunk.width
+        review, self.review = self.review, None
+        review(
+            values[places].to(WORK), elements if chunk.sources is None else chunk.sources[elements]
+        )
 
     def _expected_draws(self, stage: Stage, chunk: Chunk, proposals: Proposals) -> float:
         """An element that has had a draw is not hopeless, however long the next one takes."""
@@ -112,6 +130,10 @@ class Loop:
         if self.record is not None:
             self.record.add(proposals, accepted, chunk.elements, self.slots.lacking(chunk.elements))
         return self.slots.store(proposals.values, accepted, chunk.elements)
+
+
+def _evenly(total: int, device: torch.device) -> Tensor:
+    return torch.linspace(0, total - 1, min(total, _REVIEWED), dtype=WORK, device=device).long()
 
 
 def inner_draws(

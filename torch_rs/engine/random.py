@@ -8,9 +8,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_rs.engine.device import WORK
+from torch_rs.engine.thread_state import DispatchMode
 
 Generator = torch.Generator | None
 
@@ -87,16 +87,12 @@ def drawing_privately() -> AbstractContextManager[Any]:
     return _PrivateStream(None)
 
 
-class _PrivateStream(TorchDispatchMode):
+class _PrivateStream(DispatchMode):
     """Swapping the global state would race with other threads; a dispatch mode is thread-local."""
 
     def __init__(self, generator: Generator) -> None:
         super().__init__()
         self.generator = generator
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # spares the second that importing the compiler takes
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = dict(kwargs or {})

@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torch_rs.bounds.affine import Affine, Linear
-from torch_rs.bounds.program import INPUT, Program
+from torch_rs.bounds.affine import INPUT, Affine, Linear
+from torch_rs.bounds.program import Program
 from torch_rs.bounds.rule import ROUNDING
 from torch_rs.bounds.simplify import Builder
 from torch_rs.engine.device import chunk_size, spans

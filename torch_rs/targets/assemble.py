@@ -269,7 +269,7 @@ def _unknown(leaf: Leaf, read: Reader) -> Unknown:
         source = leaf.findings.source = probe(d, law, point, leaf.draws_only)
     assert source is not None
     # The copy lacks the pilot draws, since the parameters may have changed.
-    source = replace(source, jumps=() if leaf.draws_only else law.jumps)
+    source = replace(source, jumps=() if leaf.draws_only else law.jumps, reviews=[])
     if point.is_floating_point():
         read.note_dtype(point.dtype)
     function = source.log_density

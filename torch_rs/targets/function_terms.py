@@ -8,14 +8,16 @@ from torch import Tensor
 from torch_rs.bounds.peak import REACH
 from torch_rs.bounds.recording import NoProof, Recording
 from torch_rs.engine.device import WORK
-from torch_rs.errors import Fault, warn
+from torch_rs.errors import Fault, Refuted, warn
 from torch_rs.families.family import Family, filled, inner_point
+from torch_rs.targets.agreement import Disagreement, Translation
 from torch_rs.targets.function_families import Effort, Recorded, Searched
 from torch_rs.targets.log_factor import LogFactor
 from torch_rs.targets.parameters import Reader
 from torch_rs.targets.target import Target, gaussian_guess
 
 TOO_LOOSE = "has a shape on which our bounds stay too loose"
+_CHECKED_ELEMENTS = 4
 
 
 @dataclass
@@ -24,7 +26,30 @@ class FunctionNotes:
 
     effort: Effort = field(default_factory=Effort)
     given_up: str | None = None  # why its proof is of no use
+    refuted: bool = False  # whether its recording is of no use either
     warned: bool = False
+
+    def give_up(self, reason: NoProof) -> None:
+        if isinstance(reason, Disagreement):
+            self.given_up, self.refuted = str(reason), True
+
+
+@dataclass
+class Review:
+    """Holds a translation against its function at some proposals of a call."""
+
+    translation: Translation
+    index: Tensor  # the function's element for each factor and each of the target's elements
+    notes: FunctionNotes
+
+    def __call__(self, x: Tensor, elements: Tensor) -> None:
+        factors = torch.linspace(0, len(self.index) - 1, len(x), device=x.device).long()
+        own = self.index[factors, 0, elements * (self.index.shape[2] > 1)]
+        try:
+            self.translation.require_agreement(x, own)
+        except Disagreement as error:
+            self.notes.give_up(error)
+            raise Refuted(ValueError, str(error), "Please report it.") from None
 
 
 def warn_of_search(name: str, reason: object) -> None:
@@ -48,16 +73,34 @@ def hull(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
     return low.amin(0).clamp(min=-REACH), high.amax(0).clamp(max=REACH)
 
 
-def two_points(low: Tensor, high: Tensor, discrete: bool) -> Tensor:
+def some_point(low: Tensor, high: Tensor, discrete: bool) -> Tensor:
     """Inside the first element's support, and at no special place."""
     low, high = low[0, 0, 0], high[0, 0, 0]
     first = inner_point(low, high)
     steps = torch.arange(1, first.numel() + 1, device=low.device).view(first.shape)
-    shares = torch.stack([(0.7548777 * steps) % 1, (0.5698403 * steps) % 1 - 1]) / 2
-    points = first + shares * (high - first).minimum(first - low).clamp(
-        max=4.0 if discrete else 1.0
-    )
-    return points.floor() if discrete else points
+    room = (high - first).minimum(first - low).clamp(max=4.0 if discrete else 1.0)
+    point = first + (0.7548777 * steps) % 1 / 2 * room
+    return point.floor() if discrete else point
+
+
+@torch.no_grad()
+def validate(translation: Translation, frame: Target, index: Tensor) -> None:
+    """On the support of `frame`. `index` has the function's element for each factor and element."""
+    pairs = index.expand(-1, 1, frame.size).flatten()
+    count = min(len(pairs), _CHECKED_ELEMENTS)
+    chosen = torch.linspace(0, len(pairs) - 1, count, dtype=WORK, device=frame.device).long()
+    part = frame.take(chosen % frame.size)
+    ends = torch.stack([end[0, 0].expand(count, *frame.event_shape) for end in frame_of(part)])
+    if frame.event_shape:
+        centre, scale = inner_point(*ends), (ends[1] - ends[0]).clamp(max=1.0)
+    else:
+        centre, scale = gaussian_guess(part.settled(), *ends.clamp(-REACH, REACH))
+
+    def weight(x: Tensor, columns: Tensor) -> Tensor:
+        return part.take(columns).masked_kernel(x[None])[0]
+
+    translation.factor.discrete = frame.discrete
+    translation.validate(centre, scale, ends, pairs[chosen], weight)
 
 
 def function_term(factor: LogFactor, notes: FunctionNotes, frame: Target, read: Reader) -> Family:
@@ -73,15 +116,19 @@ def function_term(factor: LogFactor, notes: FunctionNotes, frame: Target, read: 
     for arg in factor.args:
         if isinstance(arg, Tensor):
             read.snapshot.add(arg)
-    points = two_points(low, high, frame.discrete)
+    point = some_point(low, high, frame.discrete)
     try:
-        recording = factor.checked_recording(points) if read.check else factor.record(points[0])
-        read.snapshot.watch(lambda: _is_same(factor, recording, points[0]), recording.constants())
+        if notes.refuted:
+            raise NoProof(notes.given_up)
+        recording = factor.record(point)
+        read.snapshot.watch(lambda: _is_same(factor, recording, point), recording.constants())
         program = factor.program(recording, *hull(low, high))
         if notes.given_up is not None:
             raise NoProof(notes.given_up)
+        translation = Translation(factor, recording, program)
         if read.check:
-            factor.require_agreement(program, recording, points)
+            validate(translation, frame, index)
+            read.snapshot.reviews.append(Review(translation, index, notes))
         return Recorded.of(program, index, low, high, frame.discrete)
     except Fault as fault:  # it names the function's elements
         if fault.positions is not None:
@@ -89,10 +136,19 @@ def function_term(factor: LogFactor, notes: FunctionNotes, frame: Target, read: 
                 torch.isin(index, fault.positions).any(0)[0].expand(frame.size).nonzero()[:, 0]
             )
         raise
-    except NoProof as reason:
-        if not notes.warned:
-            notes.warned = True
-            warn_of_search(f"the {factor.name}", reason)
+    except NoProof as error:
+        factor.require_no_chance(error, point)
+        notes.give_up(reason := error)
+    if read.check and recording is not None and not notes.refuted and factor.whole is None:
+        try:
+            validate(replay := Translation(factor, recording, None), frame, index)
+            read.snapshot.reviews.append(Review(replay, index, notes))
+        except Disagreement as error:
+            notes.give_up(reason := error)
+    if not notes.warned:
+        notes.warned = True
+        warn_of_search(f"the {factor.name}", reason)
+    recording = None if notes.refuted else recording
     read.snapshot.complete &= recording is not None
     read.snapshot.hides_parameters = True
     low, high = (end.expand(len(index), *end.shape[1:]) for end in (low, high))

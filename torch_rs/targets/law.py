@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torch_rs.bounds.recorder import is_recording
+from torch_rs.engine.thread_state import is_recording
 from torch_rs.errors import NoDensity
 from torch_rs.families.family import Edge, Flag, inner_point
 from torch_rs.targets.supports import box_constraint

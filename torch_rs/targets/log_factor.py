@@ -1,16 +1,18 @@
 """A factor that is a function: how it is recorded, and how it is called where that fails."""
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_rs.bounds.operations import lower
+from torch_rs.bounds.translation import lower
 from torch_rs.bounds.program import Program
-from torch_rs.bounds.recorder import record
+from torch_rs.bounds.recorder import IsRandom, record
 from torch_rs.bounds.recording import NoProof, Recording, leaves, widened
 from torch_rs.bounds.simplify import Builder
 from torch_rs.bounds.sums import finished
@@ -22,6 +24,7 @@ from torch_rs.targets.batched_function import BatchedFunction
 
 Evaluator = Callable[[Tensor, Tensor], Tensor]  # at `(count, m, *event)`, for m flat elements
 REPLAYED = 1 << 21  # numbers in one tensor of a replay
+_UNKNOWN_WIDTH = 1 << 15
 
 
 @dataclass(eq=False)
@@ -41,6 +44,9 @@ class LogFactor:
     whole: BatchedFunction | None = None  # the same function, if it takes many points
     dtypes: Sequence[torch.dtype] = ()  # that have a say in the dtype of the draws
     wide: bool = True  # whether it takes float64
+    discrete: bool = False  # whether the unknown is
+    width: int = _UNKNOWN_WIDTH  # of its last recording
+    _takes_vmap: bool = True
 
     @property
     def event_shape(self) -> torch.Size:
@@ -110,14 +116,28 @@ class LogFactor:
                 return record(lambda point: self._call(point, *rows), [point])
             return record(self._call, [point, *rows])
 
-        return self.in_some_dtype(action)
-
-    def checked_recording(self, points: Tensor) -> Recording:
-        """A second recording, at another point, shows any dependence that the first did not see."""
-        recording = self.record(points[0])
-        if not recording.matches(self.record(points[1], -1)):
-            raise NoProof("does not do the same in each call")
+        recording = self.in_some_dtype(action)
+        self.width = width_of(recording)
         return recording
+
+    def require_no_chance(self, flaw: NoProof, x: Tensor, site: str = "") -> None:
+        """Random numbers that differ between calls leave no density to draw from."""
+        if not isinstance(flaw, IsRandom):
+            return
+        try:
+            self.record(x)
+        except IsRandom as again:
+            if not (
+                flaw.stream is not None
+                and again.stream is not None
+                and flaw.stream.equal(again.stream)
+            ):
+                raise ValueError(
+                    f"the {self.name} changes between runs: {site or 'it'} {flaw}. Put a network "
+                    "in eval() mode, and draw all other random numbers by pyro.sample or outside."
+                ) from None
+        except NoProof:
+            return
 
     def program(self, recording: Recording, low: Tensor, high: Tensor) -> Program:
         """For points between `low` and `high`, `(dimension,)`. It has one leading dimension."""
@@ -130,60 +150,99 @@ class LogFactor:
                 require(possible.offset[:, 0] > 0.5, cause, "Correct them, or use another family.")
         return finished(build, output)
 
-    def require_agreement(self, program: Program, recording: Recording, points: Tensor) -> None:
-        """Hold the simplified graph against the recorded operations, for the last element."""
+    # At points `(count, *event)`, each for one of the flat `elements`
+
+    def replay(
+        self,
+        recording: Recording,
+        x: Tensor,
+        elements: Tensor,
+        replay: Callable[..., list[Tensor]] | None = None,
+        *leading: Tensor,
+    ) -> list[Tensor]:
+        """Its outputs. Another `replay` takes a row of each of `leading`, and then the inputs."""
         size = self.batch_shape.numel()
-        rows = [rows[-1] for rows in self._batched()] if size > 1 else []
-        last = program.take(torch.full((1,), size - 1, device=points.device))
-        for point, found in zip(
-            points, last(points.reshape(len(points), 1, -1))[:, 0], strict=True
-        ):
-            expected = recording.replay(self._inputs(point, ())[0], *rows)[0].flatten()[-1]
-            allowed = 1e-6 * (1 + expected.abs()) + 1e-12 * last.output.offset.abs().sum()
-            if expected.abs() < 1e100 and not (found - expected).abs() <= allowed:
-                raise NoProof("takes values that our rules do not reproduce")
+        rows = [rows[elements] for rows in self._batched()] if len(recording.inputs) > 1 else []
+        x = x if self.example.is_floating_point() else x.long()
+        x = x[:, None].expand(-1, size, *self.event_shape) if self.closes else x
+        found = torch.vmap(replay or recording.replay)(*leading, x, *rows)
+        if not self.closes:
+            return found
+        own = torch.arange(len(x), device=x.device), elements
+        return [p.reshape(len(x), size, -1)[own] if p[0].numel() % size == 0 else p for p in found]
+
+    def replayed(self, recording: Recording, x: Tensor, elements: Tensor) -> Tensor:
+        """The log density by a recording."""
+        parts = [x.new_zeros(0)]
+        for span in spans(len(x), REPLAYED // width_of(recording)):
+            poll()
+            parts.append(_density(self.replay(recording, x[span], elements[span])))
+        return torch.cat(parts)
+
+    def called(self, x: Tensor, elements: Tensor, otherwise: Tensor | None = None) -> Tensor:
+        """The log density by the function itself, and `otherwise` where it fails far out."""
+        if self.whole is not None:
+            with Unvalidated():
+                return self.whole(x[None], elements * (self.batch_shape.numel() > 1))[0].to(WORK)
+        otherwise = x.new_full(x.shape[:1], -math.inf) if otherwise is None else otherwise
+        parts = [x.new_zeros(0)]
+        for span in spans(len(x), REPLAYED // self.width):
+            found = self._at_once(x[span], elements[span])
+            rows = zip(x[span], elements[span], otherwise[span], strict=True)
+            parts.append(
+                torch.stack([self.plainly(*row) for row in rows]) if found is None else found
+            )
+        return torch.cat(parts)
+
+    def plainly(self, point: Tensor, element: Tensor, otherwise: Tensor) -> Tensor:
+        """One call, for one point."""
+        poll()
+        if self.whole is not None:
+            return self.called(point[None], element[None])[0]
+        try:
+            found = self.outputs(point, *(rows[element] for rows in self._batched()))
+        except (OverflowError, torch.linalg.LinAlgError):
+            return otherwise
+        return _density([part[None] for part in found])[0]
+
+    def outputs(self, point: Tensor, *rows: Tensor) -> list[Tensor]:
+        with Unvalidated():
+            return list(leaves(self.in_some_dtype(lambda: self._call(*self._inputs(point, rows)))))
+
+    def _at_once(self, x: Tensor, elements: Tensor) -> Tensor | None:
+        """Under `vmap`, unless the function reads values or writes into tensors of its own."""
+        if not self._takes_vmap:
+            return None
+        poll()
+        shared = self.batch_shape.numel() == 1
+        rows = [rows[0] if shared else rows[elements] for rows in self._batched()]
+
+        def call(point: Tensor, *own: Tensor) -> list[Tensor]:
+            return list(leaves(self._call(*self._inputs(point, rows if shared else own))))[:2]
+
+        try:
+            with Unvalidated(), warnings.catch_warnings(action="ignore"):
+                return _density(torch.vmap(call)(x, *(() if shared else rows)))
+        except torch.linalg.LinAlgError:
+            return None
+        except (RuntimeError, ValueError, TypeError, AssertionError):  # or else it comes again
+            self._takes_vmap = False
+            return None
 
     def evaluator(self, recording: Recording | None) -> Evaluator:
-        """Without a recording, a function of one point is called for each."""
+        """Without a recording, the function itself is called."""
         if (whole := self.whole) is not None:
             shared = self.batch_shape.numel() == 1
             return lambda x, elements: whole(x, elements * (not shared)).to(WORK)
-        batched = self._batched()
+        compute = self.called if recording is None else partial(self.replayed, recording)
+        return lambda x, elements: compute(x.flatten(0, 1), elements.repeat(len(x))).view(
+            x.shape[:2]
+        )
 
-        def replayed(x: Tensor, elements: Tensor) -> Tensor:
-            assert recording is not None
-            rows = [rows[elements] for rows in batched] if len(recording.inputs) > 1 else []
-            return recording.replay_many(
-                x if self.example.is_floating_point() else x.long(), *rows
-            )[0]
 
-        def one_by_one(x: Tensor, elements: Tensor) -> Tensor:
-            return torch.stack(
-                [
-                    self._value(point, [rows[e] for rows in batched])
-                    for point, e in zip(x, elements, strict=True)
-                ]
-            )
-
-        def evaluate(x: Tensor, elements: Tensor) -> Tensor:
-            points, owners, parts = x.flatten(0, 1), elements.repeat(len(x)), [x.new_zeros(0)]
-            size, compute = 16, one_by_one
-            if recording is not None:
-                size, compute = REPLAYED // width_of(recording), replayed
-            for span in spans(len(points), size):
-                poll()
-                parts.append(compute(points[span], owners[span]))
-            return torch.cat(parts).view(x.shape[:2])
-
-        return evaluate
-
-    def _value(self, point: Tensor, rows: list[Tensor]) -> Tensor:
-        try:
-            with Unvalidated():
-                result = self.in_some_dtype(lambda: self._call(*self._inputs(point, rows)))
-        except (OverflowError, torch.linalg.LinAlgError):  # at a far point
-            return point.new_full((), -math.inf)
-        return next(leaves(result)).to(WORK).reshape(())
+def _density(outputs: list[Tensor]) -> Tensor:
+    """From the outputs for many points."""
+    return outputs[0].to(WORK).reshape(len(outputs[0]))
 
 
 def width_of(recording: Recording) -> int:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torch_rs.bounds.operations import lower
+from torch_rs.bounds.translation import lower
 from torch_rs.bounds.program import Program
 from torch_rs.bounds.recorder import record
 from torch_rs.bounds.recording import NoProof, Recording
@@ -18,6 +18,8 @@ from torch_rs.engine.device import WORK, spans, under_torch_func
 from torch_rs.engine.limits import poll
 from torch_rs.engine.random import drawing_privately
 from torch_rs.engine.validation import Unvalidated
+from torch_rs.errors import Refuted
+from torch_rs.targets.agreement import Disagreement, Translation
 from torch_rs.targets.function_inputs import Inputs
 from torch_rs.targets.log_factor import REPLAYED, LogFactor, width_of
 from torch_rs.targets.model_run import ModelRun
@@ -26,7 +28,6 @@ from torch_rs.targets.unconstrained import Unconstrained, builder_for, reach_of
 
 _MAX_STEPS = 1500  # of a recording that we try to bound
 _IN_PYTHON = 5e5  # the cost of a run of the model, in numbers
-_JUMPS = {"gt", "ge", "lt", "le", "floor", "ceil", "round", "trunc", "sign", "bucketize"}
 
 
 class Model:
@@ -41,8 +42,9 @@ class Model:
         self.recording: Recording | None = None
         self.flaw: NoProof | None = None
         try:
-            self.recording = self.factor.checked_recording(self.points)
+            self.recording = self.factor.record(self.points[0])
         except NoProof as reason:
+            self.factor.require_no_chance(reason, self.points[0])
             self.flaw = reason
         self._inputs = self._read_inputs()
 
@@ -71,8 +73,43 @@ class Model:
         return recording.only(recording.outputs[outputs])
 
     @cached_property
+    def translation(self) -> Translation | None:
+        """The program or else the recording, if it agrees with the model."""
+        if self.recording is None:
+            return None
+        density, program, (low, high) = self._part(slice(1)), None, reach_of(self.bent)
+        try:
+            program = self._program(density)
+        except NoProof as reason:
+            self.flaw = reason
+        translation, centre = Translation(self.factor, density, program), self.points[:1]
+        only, ends = (
+            centre.new_zeros(1, dtype=torch.int64),
+            torch.stack([low, high]).clamp(-1e12, 1e12),
+        )
+        try:
+            with torch.no_grad():
+                translation.validate(
+                    centre, torch.ones_like(centre), ends, only, lambda u, _: 0 * u[:, 0]
+                )
+        except Disagreement as reason:
+            self.recording, self.flaw = None, reason
+            return None
+        return translation
+
+    def review(self, u: Tensor, elements: Tensor) -> None:
+        if self.translation is not None:
+            try:
+                self.translation.require_agreement(u, elements)
+            except Disagreement as reason:
+                self.recording, self.flaw, self.translation = None, reason, None
+                for name in ("free", "forward"):
+                    vars(self).pop(name, None)
+                raise Refuted(ValueError, str(reason), "Please report it.") from None
+
+    @cached_property
     def free(self) -> Unconstrained:
-        density = None if self.recording is None else self._part(slice(1))
+        density = self.translation and self.translation.recording
         cost = _IN_PYTHON if density is None else max(width_of(density) / 2, 1)
         start = self.points[:1]
         return Unconstrained(
@@ -82,12 +119,15 @@ class Model:
     def _prove(self) -> Program:
         if self.flaw is not None:
             raise self.flaw
-        density, build = self._part(slice(1)), builder_for(self.bent)
+        assert self.translation is not None and self.translation.program is not None
+        return self.translation.program
+
+    @torch.no_grad()
+    def _program(self, density: Recording) -> Program:
         if len(density.steps) > _MAX_STEPS:
             raise NoProof(f"takes {len(density.steps):,} operations, which are too many to bound")
-        program = finished(build, lower(density, build, build.unknown)[0])
-        self.factor.require_agreement(program, density, self.points)
-        return program
+        build = builder_for(self.bent)
+        return finished(build, lower(density, build, build.unknown)[0])
 
     def likelihood_peak(self) -> float:
         """A proved bound on the log likelihood, from intervals alone."""
@@ -164,10 +204,7 @@ class Model:
         """What requires a gradient, and may set the place of a jump in the density."""
         if (recording := self._live()) is None:
             return [self._at(self.points[0])[0]]  # we cannot tell
-        density = self._part(slice(1), recording)
-        steps = (step for step in density.steps if step.op.overloadpacket.__name__ in _JUMPS)
-        compared = density.only([result for step in steps for result in step.results])
-        return [tensor for tensor in compared.constants() if tensor.requires_grad]
+        return self._part(slice(1), recording).thresholds()
 
 
 def _needs_grad(recording: Recording) -> bool:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torch_rs.engine.device import WORK, require_float64
+from torch_rs.engine.device import WORK, require_float64, unexpanded
 from torch_rs.engine.limits import current_call
 from torch_rs.errors import OutOfRange, require
 from torch_rs.families.family import LARGEST
@@ -45,6 +45,7 @@ class Snapshot:
         self._entries: list[tuple[Tensor, Tensor | float, torch.dtype]] = []
         self.complete = True  # false when something else than these tensors matters too
         self.hides_parameters = False  # whether others than these may require a gradient
+        self.reviews: list[Callable[[Tensor, Tensor], None]] = []  # of proposals, with elements
         self._watches: list[tuple[Callable[[], bool], list[Tensor]]] = []
         self._seen_in = current_call()
 
@@ -193,11 +194,3 @@ class Reader:
             cause = f"has {name} = {'NaN' if math.isnan(value) else value} in {self.owner}"
             kind = OutOfRange if value in (-math.inf, 0, math.inf) else ValueError
             require(ok.transpose(0, 2).flatten(1).all(1), cause, f"It must be {rule}.", kind)
-
-
-def unexpanded(tensor: Tensor, keep: int) -> Tensor:
-    """`tensor` without the repeats that `expand` made, but for its last `keep` dimensions."""
-    for dim in range(tensor.dim() - keep):
-        if tensor.stride(dim) == 0 and tensor.shape[dim] > 1:
-            tensor = tensor.narrow(dim, 0, 1)
-    return tensor

@@ -7,9 +7,17 @@ from torch import Tensor
 
 from torch_rs.bounds.recording import NoProof
 from torch_rs.engine.device import WORK
+from torch_rs.errors import warn
 from torch_rs.families.family import Family
+from torch_rs.targets.agreement import Disagreement, Translation
 from torch_rs.targets.function_families import Recorded, Searched
-from torch_rs.targets.function_terms import frame_of, hull, two_points
+from torch_rs.targets.function_terms import (
+    Review,
+    frame_of,
+    hull,
+    some_point,
+    validate,
+)
 from torch_rs.targets.log_factor import LogFactor
 from torch_rs.targets.target import Target
 from torch_rs.targets.unknown_family import Unknown
@@ -23,22 +31,30 @@ def recorded(term: Family, target: Target) -> Recorded:
     if isinstance(term, Searched):
         raise NoProof("has a factor without a proof")
     low, high = frame_of(target)
-    points = two_points(low, high, target.discrete)
-    if isinstance(term, Unknown):
-        term.source.audit_support()
-        function, index = term.source.log_density, term.index
-        factor = LogFactor.of_function(
-            function.function, function.shaped_point, len(target.event_shape), "density"
-        )
-        index = index * (factor.batch_shape.numel() > 1)
-        recording = factor.checked_recording(points)
-    else:
-        factor, index = _kernel_of(term, points[0])
-        recording = factor.record(points[0])
-    program = factor.program(recording, *hull(low, high))
-    if isinstance(term, Unknown):
-        factor.require_agreement(program, recording, points)
-    return Recorded.of(program, index, low, high, target.discrete)
+    point = some_point(low, high, target.discrete)
+    if not isinstance(term, Unknown):
+        factor, index = _kernel_of(term, point)
+        program = factor.program(factor.record(point), *hull(low, high))
+        return Recorded.of(program, index, low, high, target.discrete)
+    term.source.audit_support()
+    function, notes = term.source.log_density, term.source.notes
+    factor = LogFactor.of_function(
+        function.function, function.shaped_point, len(target.event_shape), function.name
+    )
+    index = term.index * (factor.batch_shape.numel() > 1)
+    if not notes.refuted:
+        recording = factor.record(point)
+        program = factor.program(recording, *hull(low, high))
+        try:
+            validate(translation := Translation(factor, recording, program), target, index)
+            term.source.reviews[:] = [Review(translation, index, notes)]
+            return Recorded.of(program, index, low, high, target.discrete)
+        except Disagreement as error:
+            notes.give_up(error)
+    if not notes.warned:
+        notes.warned = True
+        warn(f"{function.name} has no proved bound, because it {notes.given_up}.")
+    raise NoProof(notes.given_up)
 
 
 def _kernel_of(term: Family, point: Tensor) -> tuple[LogFactor, Tensor]:

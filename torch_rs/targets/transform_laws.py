@@ -9,7 +9,7 @@ import torch.distributions as td
 from torch import Tensor
 from torch.distributions import Transform, biject_to, constraints, transform_to
 
-from torch_rs.bounds.recorder import is_recording
+from torch_rs.engine.thread_state import is_recording
 from torch_rs.engine.validation import Unvalidated
 from torch_rs.families.composite import sum_last
 from torch_rs.families.family import Edge, larger, log_add

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torch_rs.bounds.operations import lower
+from torch_rs.bounds.translation import lower
 from torch_rs.bounds.peak import REACH
 from torch_rs.bounds.program import Program
 from torch_rs.bounds.recorder import record

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -18,6 +18,7 @@ from torch_rs.families.invertible import Invertible
 from torch_rs.targets.audit import audit, audit_support, cdf_agrees
 from torch_rs.targets.batched_function import BatchedFunction, layers
 from torch_rs.targets.constraint_edges import is_strict, round_inward
+from torch_rs.targets.function_terms import FunctionNotes, Review
 from torch_rs.targets.law import Law
 from torch_rs.targets.wrapper_laws import law_of, sample_from
 
@@ -41,6 +42,8 @@ class Source:
     jumps: tuple[Edge, ...] = ()
     audit_support: Callable[[], object] = _passes  # raises at a draw outside it, or at an atom
     trusted: bool = True  # whether we know all the classes inside
+    notes: FunctionNotes = field(default_factory=FunctionNotes)
+    reviews: list[Review] = field(default_factory=list)  # of its program, if one is in use
 
     @cached_property
     def pilot(self) -> Tensor:

@@ -1,0 +1,91 @@
+"""torch's modes and switches: what we set while users' code runs, and what an interrupt leaves."""
+
+import threading
+import traceback
+from contextvars import ContextVar
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch._C import _functorch
+from torch.utils import _python_dispatch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+recording: ContextVar[bool] = ContextVar("recording", default=False)
+is_recording = recording.get  # whether a branch on a tensor's value would cost the proof
+
+_FLAGS = [name for name in vars(_python_dispatch) if name.startswith("_is_in_")]
+_lock = threading.RLock()
+_entered: dict["DispatchMode", int] = {}  # with the thread that entered it
+_flags_before: dict[str, bool] = {}
+
+
+class DispatchMode(TorchDispatchMode):
+    """torch's own keep global flags, which two threads would put back in the wrong order."""
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # spares the second that importing the compiler takes
+
+    def __enter__(self) -> Self:
+        with _lock:
+            if not _entered:
+                _flags_before.update((name, getattr(_python_dispatch, name)) for name in _FLAGS)
+            _entered[self] = threading.get_ident()
+            _set_flags()
+        _python_dispatch._push_mode(self)
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        torch._C._pop_torch_dispatch_stack(None)
+        if self not in _python_dispatch._get_current_dispatch_mode_stack():
+            _leave([self])
+
+
+def _set_flags() -> None:
+    for name, before in _flags_before.items():
+        setattr(_python_dispatch, name, before or bool(_entered))
+    if mirror := getattr(_python_dispatch, "set_is_in_mode_without_ignore_compile_internals", None):
+        mirror(_python_dispatch._is_in_any_mode_without_ignore_compile_internals)
+
+
+def _leave(modes: list[DispatchMode]) -> None:
+    with _lock:
+        for mode in modes:
+            _entered.pop(mode, None)
+        _set_flags()
+
+
+class ThreadState(NamedTuple):
+    """An interrupt can strike inside a context's own entry or exit, which then stays half done."""
+
+    function_modes: int
+    dispatch_modes: int
+    transforms: int
+    gradients: bool
+    recording: bool
+
+    @classmethod
+    def now(cls) -> "ThreadState":
+        return cls(
+            torch._C._len_torch_function_stack(),
+            torch._C._len_torch_dispatch_stack(),
+            _functorch.get_dynamic_layer_stack_depth(),
+            torch.is_grad_enabled(),
+            is_recording(),
+        )
+
+    def restore(self, error: BaseException) -> None:
+        if not isinstance(error, Exception):  # its frames hold guards that act when they are freed
+            traceback.clear_frames(error.__traceback__)
+        while torch._C._len_torch_function_stack() > self.function_modes:
+            torch._C._pop_torch_function_stack()
+        while torch._C._len_torch_dispatch_stack() > self.dispatch_modes:
+            torch._C._pop_torch_dispatch_stack(None)
+        _functorch.pop_dynamic_layer_stack_and_undo_to_depth(self.transforms)
+        torch._C._set_grad_enabled(self.gradients)
+        recording.set(self.recording)
+        kept, thread = _python_dispatch._get_current_dispatch_mode_stack(), threading.get_ident()
+        with _lock:
+            stale = [mode for mode, own in _entered.items() if own == thread and mode not in kept]
+            if stale or not isinstance(error, Exception):
+                _leave(stale)
