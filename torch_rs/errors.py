@@ -9,6 +9,8 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
+_LIBRARIES = ("torch_rs", "torch", "pyro")
+
 
 class BoundError(ValueError):
     """The envelope is below the density somewhere, or no envelope exists.
@@ -143,15 +145,17 @@ def for_those_that_work(
     return among[:0], None
 
 
+def is_library(filename: str) -> bool:
+    """Whether a file is ours, torch's or Pyro's, and so not the user's."""
+    folders = (os.path.dirname(sys.modules[name].__file__ or "") for name in _LIBRARIES)
+    return filename.startswith(tuple(folder + os.sep for folder in folders))
+
+
 def warn(message: str) -> None:
     """At the user's line that led here, which is also what Python's filter of repeats goes by."""
-    libraries = tuple(
-        os.path.dirname(sys.modules[name].__file__ or "") + os.sep
-        for name in ("torch_rs", "torch", "pyro")
-    )
     frame, level = sys._getframe(), 1
     while frame.f_back and (
-        frame.f_code.co_filename.startswith(libraries)
+        is_library(frame.f_code.co_filename)
         or frame.f_globals.get("__name__") in ("contextlib", "functools")
     ):
         frame, level = frame.f_back, level + 1

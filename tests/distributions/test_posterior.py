@@ -22,6 +22,7 @@ from torch_rs import distributed
 T = torch.tensor
 DRAWS = 20_000
 SEARCHING = pytest.mark.filterwarnings("ignore:.*no proved bound")
+WITH_FLAT_PRIORS = pytest.mark.filterwarnings("ignore:.*arbitrary constant")
 
 
 def flat(support=constraints.real, *shape):
@@ -43,6 +44,7 @@ def location(y, scale=1.0):
     ],
     ids=["newcomb", "bioassay", "eight schools"],
 )
+@WITH_FLAT_PRIORS
 @pytest.mark.parametrize("method", ["proved", "searched"])
 def test_known_answers(model, log_evidence, moments, method):
     posterior = rs.Posterior(model, method=method)
@@ -118,6 +120,7 @@ def test_its_draws_go_into_predictive():
 
 @SEARCHING
 @pytest.mark.parametrize("proper", [True, False])
+@WITH_FLAT_PRIORS
 def test_a_support_that_depends_on_another_latent(proper):
     def model():
         first = sample("first", pd.Beta(1.0, 2.0) if proper else flat(constraints.unit_interval))
@@ -228,6 +231,7 @@ def test_ten_coefficients_are_proved(link):
 @pytest.mark.parametrize(
     ("method", "far", "width"), [("proved", 300.0, 1e-3), ("searched", 12.0, 0.1)]
 )
+@WITH_FLAT_PRIORS
 def test_a_far_and_narrow_second_mode(method, far, width):
     def model():
         x = sample("x", flat(constraints.real, 2))

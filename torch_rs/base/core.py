@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from torch_rs.base.shapes import broadcast
-from torch_rs.engine.limits import DEFAULT_REJECTIONS, Limits
+from torch_rs.engine.limits import Limits, active_watch
 from torch_rs.engine.stage import Stage
 from torch_rs.errors import Fault, OutOfRange
 from torch_rs.targets.constraint_edges import moving_tensors
@@ -50,9 +50,10 @@ class SamplerCore(TorchDistribution):
     ) -> None:
         self._core = self._batch_shape = batch_shape
         self._event_shape = event_shape
-        most = DEFAULT_REJECTIONS if max_rejections == "default" else max_rejections
-        are_default = max_rejections == "default" and max_seconds is None
-        self._limits = Limits(most, max_seconds, progress, are_default)
+        limits = Limits.of(max_rejections, max_seconds, progress)
+        self._limits = vars(self).get("_limits", limits)  # a second setup keeps the call's clock
+        if (watch := active_watch()) is not None and watch.limits is vars(self).pop("_unset", None):
+            watch.adopt(self._limits)
         if validate_args is not None:
             self._validate_args = validate_args
         self._held = [(t, t.dtype, t.device) for t in self._tensors()]
@@ -120,6 +121,10 @@ class SamplerCore(TorchDistribution):
     def _fall_back(self, fault: Fault) -> bool:
         """After a proof was too loose or wrong: turn to a search, and say whether to call again."""
         return False
+
+    def _explained(self, fault: Fault) -> Fault:
+        """The same fault in the user's terms."""
+        return fault
 
     def _has_gradient(self) -> bool:
         """Whether the density depends on anything that requires a gradient."""

@@ -10,7 +10,7 @@ from torch_rs.base.core import Finish, SamplerCore
 from torch_rs.base.public_call import public_call
 from torch_rs.base.shapes import Layout, as_shape
 from torch_rs.engine.device import WORK
-from torch_rs.engine.limits import Watch
+from torch_rs.engine.limits import TimeUp, Watch
 from torch_rs.engine.loop import Loop
 from torch_rs.engine.random import Generator
 from torch_rs.engine.record import Record
@@ -63,6 +63,7 @@ class Drawing(SamplerCore):
         sources: Tensor | None = None,
         recording: bool = False,
         for_gradient: bool = False,
+        make_slots: Callable[..., Slots] = Slots,
     ) -> Drawn:
         """A gradient needs the draws before rounding, which can be coarse beside their spread."""
         if min(layout.full, default=0) < 0:
@@ -75,7 +76,9 @@ class Drawing(SamplerCore):
                 record = Record(layout.size, *kind) if recording else None
                 if record is not None:
                     record.require_room(layout.count)
-                slots = Slots(layout.count, layout.size, self._event_shape, dtype, self._device)
+                slots = make_slots(
+                    layout.count, layout.size, self._event_shape, dtype, self._device
+                )
                 finish: Finish = torch.detach
                 if not slots.missing:
                     return Drawn(slots.values.to(self._dtype), record, 0, finish, slots.values)
@@ -91,6 +94,10 @@ class Drawing(SamplerCore):
                     if not self._recover(exceeded, attempt):
                         raise
                     attempt, watch.finished = attempt + 1, 0
+                except TimeUp as late:
+                    if late.limits is not self._limits:
+                        raise
+                    raise self._unfinished(late.fault, layout, slots, finish) from None
                 except Fault as fault:
                     if fault.kind is not BudgetError:
                         raise

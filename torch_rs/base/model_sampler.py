@@ -1,7 +1,7 @@
 """The sampler behind `Posterior`, whose draws are a model's free coordinates."""
 
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import Unpack
 
 import torch
@@ -11,25 +11,60 @@ from torch.distributions import constraints
 from torch_rs.base.core import Finish, Options
 from torch_rs.base.public_call import public_call
 from torch_rs.base.sampler import Sampler
+from torch_rs.base.shapes import Layout, as_shape
 from torch_rs.engine.device import WORK
-from torch_rs.engine.limits import Watch
-from torch_rs.engine.stage import Exceeded, Stage
+from torch_rs.engine.limits import Limits
+from torch_rs.engine.random import Generator
+from torch_rs.engine.slots import NamedSlots
+from torch_rs.engine.stage import Exceeded, Stage, Undefined
 from torch_rs.envelopes.fitted import Fitted
 from torch_rs.envelopes.model_plan import ModelPlan
-from torch_rs.errors import Fault, Refuted
+from torch_rs.errors import BudgetError, Fault, Refuted, warn
 from torch_rs.estimators.monte_carlo import log_acceptance
 from torch_rs.targets.model import Model
 
+_BLOCK = 1 << 18  # coordinates of draws that wait to be named
 _EVIDENCE_DRAWS = 1 << 14  # for which its hat is made
 _EVIDENCE_ERROR = 0.004  # the standard error beyond which we warn
 
 
 class ModelSampler(Sampler):
-    def __init__(self, model: Model, method: str, **options: Unpack[Options]) -> None:
-        self._recipe = None, (), {}
+    _warned_of_flat = False
+
+    def __init__(
+        self, model: Model, method: str, limits: Limits, **options: Unpack[Options]
+    ) -> None:
+        self._recipe, self._limits = (None, (), {}), limits
         super().__init__(torch.Size(), model.bent.shape, **options)
         self._dtype, self._device = WORK, model.like.device
         self.model, self._plan = model, ModelPlan(model, method)
+
+    @public_call
+    @torch.no_grad()
+    def _named_draws(self, shape: Sequence[int] | int, generator: Generator) -> dict[str, Tensor]:
+        """Free coordinates take twice the memory of float32 latents, so few are kept at a time."""
+        model, layout, made = self.model, Layout(self._core, as_shape(shape)), []
+
+        def slots(count: int, *_: object) -> NamedSlots:
+            block = 1 if model.recording is None else _BLOCK // len(model.bent)
+            name = partial(model.values, dtype=model.like.dtype)
+            made[:] = [NamedSlots(count, model.points[:0], name, block)]
+            return made[0]
+
+        def named() -> dict[str, Tensor]:
+            return {key: v.view(layout.full + v.shape[1:]) for key, v in made[0].named().items()}
+
+        try:
+            self._draw(layout, generator, make_slots=slots)
+        except BudgetError as error:
+            error.samples = named() if made else None  # type: ignore[assignment]
+            raise
+        return named()
+
+    def _explained(self, fault: Fault) -> Fault:
+        cause = self.model.why_undefined(fault.point) if isinstance(fault, Undefined) else None
+        remedy = "Keep the parameters valid on all of the priors' supports, as by exp for a scale."
+        return fault if cause is None else Fault(ValueError, cause, remedy)
 
     def _stage(self, count: int, recording: bool) -> tuple[Stage, Finish]:
         return self._plan.stage(count), torch.detach
@@ -48,7 +83,7 @@ class ModelSampler(Sampler):
         return isinstance(fault, Refuted)
 
     def _exactness(self) -> str:
-        with Watch(self._limits, 0), torch.no_grad():
+        with torch.no_grad():
             return "searched" if isinstance(self._plan.chosen, Fitted) else "proved"
 
     def _log_density(self, x: Tensor) -> Tensor:
@@ -65,7 +100,7 @@ class ModelSampler(Sampler):
 
     @cached_property
     def _evidence(self) -> tuple[Tensor, Tensor]:
-        with Watch(self._limits, 0), torch.inference_mode(False), torch.no_grad():
+        with torch.inference_mode(False), torch.no_grad():
             stage = self._plan.stage(_EVIDENCE_DRAWS)
             log_rate, error = log_acceptance(stage, 1, self._device, precise=True)
             return log_rate + stage.log_bound(), error
@@ -76,4 +111,14 @@ class ModelSampler(Sampler):
 
     @public_call
     def log_evidence(self) -> Tensor:
-        return self._estimated(*self._evidence)[0].clone()
+        if self.model.recording is None:  # a branch that we have not seen may have changed
+            vars(self).pop("_evidence", None)
+        evidence = self._estimated(*self._evidence)[0].clone()
+        if (sites := self.model.flat_sites) and not self._warned_of_flat:
+            self._warned_of_flat = True
+            warn(
+                f"site {sites[0]!r} has an improper or masked prior, whose density we take to be "
+                "1. So the evidence has an arbitrary constant. It cancels only between models "
+                "that share this prior; for a Bayes factor, use a proper one."
+            )
+        return evidence

@@ -15,6 +15,7 @@ from torch_rs.integration.integrals import Integrals
 from torch_rs.integration.tilt import Tilts
 from torch_rs.targets.closed_products import Reduction, by_coordinate, is_separable, reduce, stack
 from torch_rs.targets.parameters import Snapshot
+from torch_rs.targets.proofs import with_twins
 from torch_rs.targets.target import Target
 
 
@@ -47,7 +48,8 @@ class ProductCache:
 
     @cached_property
     def integrals(self) -> Integrals:
-        return Integrals(by_coordinate(self.reduction.target))
+        target = by_coordinate(self.reduction.target)
+        return Integrals(target if self.target.event_shape else with_twins(target))
 
     @cached_property
     def box_integrals(self) -> BoxIntegrals:

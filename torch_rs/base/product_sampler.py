@@ -151,7 +151,7 @@ class ProductSampler(Sampler):
         return bool(untried)
 
     def _exactness(self) -> str:
-        return self._cache().plan.exactness
+        return self._cache().plan.exactness(auto=self._reducing)
 
     def _method(self, cache: ProductCache, count: int, recording: bool) -> Stage:
         return cache.auto(count, recording)

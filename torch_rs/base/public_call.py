@@ -1,5 +1,6 @@
 """What every public method does on its way in and out."""
 
+import contextvars
 import functools
 import sys
 from collections.abc import Callable
@@ -10,24 +11,52 @@ import torch
 
 from torch_rs.base.tracing import traced
 from torch_rs.engine.device import under_vmap
-from torch_rs.engine.limits import outermost_call
+from torch_rs.engine.limits import Limits, TimeUp, Watch, active_watch, outermost_call
+from torch_rs.engine.thread_state import ThreadState
 from torch_rs.errors import Fault, Refuted, TooLoose
 
 Method = TypeVar("Method", bound=Callable[..., Any])
+Result = TypeVar("Result")
+_DRAWING = ("sample", "rsample", "run", "exactness")
 _NO_VMAP = (
     "this call cannot run under vmap, since its work depends on the values. Give the sampler "
     "batched parameters instead: every method works on its whole batch shape."
 )
 
 
+def watched(limits: Limits, phase: str, action: Callable[[], Result]) -> Result:
+    """Run a call under its limits. However it ends, torch's state is then as it was."""
+
+    def run() -> Result:
+        outermost_call.set(outermost_call.get() or object())
+        outer = active_watch()
+        if outer is not None and outer.limits is limits:
+            return action()
+        watch = Watch(limits, phase=phase)
+        try:
+            with watch:
+                return action()
+        except TimeUp as late:
+            if late.limits is not watch.limits:
+                raise
+            raise late.fault.public(()) from None
+
+    if outermost_call.get() is not None:
+        return contextvars.copy_context().run(run)
+    state = ThreadState.now()
+    try:
+        return contextvars.copy_context().run(run)
+    except BaseException as error:
+        state.restore(error)
+        raise
+
+
 def public_call(method: Method) -> Method:
     """Run a sampler's method eagerly and at full precision, and name the elements in its errors."""
+    name = method.__name__
+    phase = "the setup" if name.startswith("_") or name in _DRAWING else name
 
-    def guarded(self: Any, *args: Any, **kwargs: Any) -> Any:
-        if torch._C._get_tracing_state():
-            return traced(guarded, self, args, kwargs)
-        self._follow_casts()
-        token = outermost_call.set(outermost_call.get() or object())
+    def named(self: Any, args: Any, kwargs: Any) -> Any:
         try:
             if not torch._C._is_any_autocast_enabled():
                 return method(self, *args, **kwargs)
@@ -37,14 +66,19 @@ def public_call(method: Method) -> Method:
                 return method(self, *args, **kwargs)
         except Fault as fault:
             if isinstance(fault, TooLoose | Refuted) and self._fall_back(fault):
-                return guarded(self, *args, **kwargs)
-            raise fault.public(self._error_shape()) from None
+                return named(self, args, kwargs)
+            raise self._explained(fault).public(self._error_shape()) from None
         except RuntimeError as error:
             if "vmap" not in str(error) or not under_vmap():
                 raise
             raise NotImplementedError(_NO_VMAP) from error
-        finally:
-            outermost_call.reset(token)
+
+    def guarded(self: Any, *args: Any, **kwargs: Any) -> Any:
+        if torch._C._get_tracing_state():
+            return traced(guarded, self, args, kwargs)
+        self._follow_casts()
+        limits = vars(self).get("_limits") or vars(self).setdefault("_unset", Limits())
+        return watched(limits, phase, lambda: named(self, args, kwargs))
 
     uncompiled = torch._disable_dynamo(guarded)
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torch_rs.bounds.affine import Range
-from torch_rs.bounds.curves import EXP, SQUARE, chord_of
-from torch_rs.bounds.rule import HUGE, ROUNDING, Ranges, Relaxation, Rule, capped
+from torch_rs.bounds.curves import EXP, SQUARE, chord_of, trigamma_above
+from torch_rs.bounds.rule import HUGE, ROUNDING, Disc, Ranges, Relaxation, Rule, capped
 
 
 class Product(Rule):
@@ -33,6 +33,11 @@ class Product(Rule):
         ]
         a, b = (torch.where(gaps[0] <= gaps[1], *pair) for pair in zip(*corners, strict=True))
         return [weight * b, weight * a], torch.minimum(*gaps)
+
+    def on_disc(self, value: Tensor, discs: Sequence[Disc], ranges: Ranges) -> Disc:
+        x, y = discs
+        rest = x.value.abs() * y.rest + y.value.abs() * x.rest + x.radius * y.radius
+        return Disc(value, x.value * y.step + y.value * x.step, rest)
 
 
 class ScaledSquare(Rule):
@@ -74,6 +79,11 @@ class ScaledSquare(Rule):
         *slopes, slack = (torch.where(weight > 0, *pair) for pair in pairs)  # type: ignore[arg-type]
         return slopes, slack
 
+    def on_disc(self, value: Tensor, discs: Sequence[Disc], ranges: Ranges) -> Disc:
+        pairs = zip((SQUARE, EXP), discs, strict=True)
+        parts = [curve.on_disc(curve.value(u.value), [u], ranges) for curve, u in pairs]
+        return PRODUCT.on_disc(value, parts, ranges)
+
 
 class Maximum(Rule):
     def value(self, *args: Tensor) -> Tensor:
@@ -101,6 +111,13 @@ class Maximum(Rule):
             )
             slack = torch.where(mixed, weight * gap, 0.0)
         return [weight * share, weight * (1 - share)], slack
+
+    def on_disc(self, value: Tensor, discs: Sequence[Disc], ranges: Ranges) -> Disc:
+        (x, y), ((low, high), (least, most)) = discs, ranges()
+        apart = (x.value - y.value).abs() >= (x.step - y.step).abs() + x.rest + y.rest
+        tie = 8 * ROUNDING * value.abs()  # the ranges have a margin
+        decided = apart | (low + tie >= most) | (least + tie >= high)
+        return x.where(x.value >= y.value, y).only(decided)
 
 
 class Select(Rule):
@@ -130,6 +147,10 @@ class Select(Rule):
         return [torch.zeros_like(weight), weight * (yes | alone), weight * no], slack.masked_fill(
             alone, 0.0
         )
+
+    def on_disc(self, value: Tensor, discs: Sequence[Disc], ranges: Ranges) -> Disc:
+        condition, x, y = discs
+        return x.where(condition.value > 0.5, y).only(condition.rest == 0)
 
 
 @dataclass(frozen=True)
@@ -174,6 +195,16 @@ class LogSumExp(Rule):
             slack = torch.where(weight > 0, weight * gap, 0.0)
         return [(weight[..., None] * shares).flatten(-2)], slack
 
+    def on_disc(self, value: Tensor, discs: Sequence[Disc], ranges: Ranges) -> Disc:
+        """Around the mean move of its terms, it is the log of 1 and second-order terms."""
+        point, step, rest = map(self._grouped, torch.broadcast_tensors(*discs[0]))
+        log_shares = point.log_softmax(-1)
+        shares, mean = log_shares.exp(), (log_shares.exp() * step).sum(-1, keepdim=True)
+        own = (step - mean).abs() + rest * (1 - 2 * shares) + (shares * rest).sum(-1, keepdim=True)
+        excess = (log_shares + own + (own.square() / 2).clamp(max=1).log()).exp().sum(-1)
+        total = (shares * rest).sum(-1) - (-excess.clamp(max=1)).log1p()
+        return Disc(value, mean[..., 0], total)
+
 
 class Rise(Rule):
     """lgamma(u + h) - lgamma(u) for a constant h ≥ 0. It is rising and concave."""
@@ -195,11 +226,7 @@ class Rise(Rule):
     def relax(
         self, weight: Tensor, value: Tensor, args: Sequence[Tensor], ranges: Ranges
     ) -> Relaxation:
-        (u, h), large = args, args[0].clamp(min=1e3)
-        series = (h / large).log1p() + h / (large + h) / large * (
-            0.5 + (1 / large + 1 / (large + h)) / 12
-        )
-        slope = torch.where(u > 1e3, series, (u + h).digamma() - u.digamma())
+        (u, h), slope = args, self._slope(*args)
         slack = weight.abs() * (1e-11 + ROUNDING * h * 700)
         if weight.min() < 0:
             low, high = (end.clamp(0, 1e300) for end in ranges()[0])
@@ -211,6 +238,19 @@ class Rise(Rule):
                 slack + torch.where(weight < 0, gap, 0.0),
             )
         return [weight * slope, torch.zeros_like(weight)], slack
+
+    def _slope(self, u: Tensor, h: Tensor) -> Tensor:
+        large = u.clamp(min=1e3)
+        series = (h / large).log1p() + h / (large + h) / large * (
+            0.5 + (1 / large + 1 / (large + h)) / 12
+        )
+        return torch.where(u > 1e3, series, (u + h).digamma() - u.digamma())
+
+    def on_disc(self, value: Tensor, discs: Sequence[Disc], ranges: Ranges) -> Disc:
+        u, h = discs[0], discs[1].value
+        least = (u.value - u.radius).clamp(min=0)
+        bend = trigamma_above(least) * (2 * h / least).clamp(max=2)
+        return u.through(value, self._slope(u.value, h), bend)
 
 
 PRODUCT, SCALED_SQUARE, MAXIMUM, SELECT, RISE = (

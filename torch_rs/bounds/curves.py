@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cache
 
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from torch_rs.bounds.affine import Range
-from torch_rs.bounds.rule import ROUNDING, Ranges, Relaxation, Rule, capped
+from torch_rs.bounds.rule import ROUNDING, Disc, Ranges, Relaxation, Rule, capped
 
 LGAMMA_MINIMUM = 1.4616321449683623
 SOFTPLUS_THRESHOLD = 20  # from which torch's jump to the identity is below 3e-9
@@ -30,6 +30,8 @@ class Curve(Rule):
     extremes: Callable[[Tensor, Tensor], Sequence[Tensor]] = lambda low, high: ()  # inner ones
     overflows: bool = False
     exponent: float | None = None
+    # The most |f''| on the complex disc of a centre and a radius: infinite at a singularity.
+    complex_bend: Callable[[Tensor, Tensor], Tensor] = field(kw_only=True)
 
     def value(self, *args: Tensor) -> Tensor:
         values = self.function(args[0])
@@ -75,6 +77,14 @@ class Curve(Rule):
             slack = torch.where(mixed, curved.fmin(level), slack)
         return [weight * slope], slack
 
+    def on_disc(self, value: Tensor, discs: Sequence[Disc], ranges: Ranges) -> Disc:
+        (u,) = discs
+        bend = self.complex_bend(u.value, u.radius)
+        if self is ABS:  # off its kink it is a line, which goes on through the kink
+            low, high = ranges()[0]
+            bend = bend.masked_fill((low >= 0) | (high <= 0), 0.0)
+        return u.through(value, self.derivative(u.value, value), bend)
+
 
 def _helps(weight: Tensor, curvature: int) -> bool:
     return bool(weight.max() <= 0 if curvature > 0 else weight.min() >= 0)
@@ -116,7 +126,15 @@ def _wave(name: str, function: Function, derivative: Function, crest: float) -> 
             blurred = ~((high - low < 6) & (low.abs() < 1e6))
             return least.masked_fill(blurred, -1.0), most.masked_fill(blurred, 1.0)
 
-    return Wave(name, function, lambda u, _: derivative(u), 0, 1.0, extremes=extremes)
+    return Wave(
+        name,
+        function,
+        lambda u, _: derivative(u),
+        0,
+        1.0,
+        extremes=extremes,
+        complex_bend=lambda c, r: r.cosh(),
+    )
 
 
 def _lgamma(u: Tensor) -> Tensor:
@@ -130,6 +148,46 @@ def _mills(u: Tensor, _: Tensor) -> Tensor:
 
 def _bell(u: Tensor) -> Tensor:
     return (-u * u).exp() * (2 / math.sqrt(math.pi))
+
+
+def _room(distance: Tensor, radius: Tensor) -> Tensor:
+    """Between a disc and a singularity at this distance from its centre."""
+    return (distance - radius).clamp(min=0)
+
+
+def _softplus_bend(c: Tensor, r: Tensor) -> Tensor:
+    """It is 1 / (2 cosh(z/2))², and |cosh(x + iy)|² = sinh² x + cos² y."""
+    return 0.25 / (
+        (_room(c.abs(), r) / 2).sinh().square() + (r / 2).clamp(max=1.6).cos().relu() ** 2
+    )
+
+
+def _sigmoid_bend(c: Tensor, r: Tensor) -> Tensor:
+    """Its slope times tanh(z/2), whose square is 1 - 4 times that slope."""
+    slope = _softplus_bend(c, r)
+    return slope * (1 + 4 * slope).sqrt()
+
+
+def _erf_bend(c: Tensor, r: Tensor) -> Tensor:
+    return 4 / math.sqrt(math.pi) * (c.abs() + r) * (r * r - c * c / 2).exp()
+
+
+def _log_ndtr_bend(c: Tensor, r: Tensor) -> Tensor:
+    """The zeros of the normal cdf are at 1.92 ± 2.82i, and beyond towards the diagonals."""
+    clear = (r <= 2) | (r <= -c) | (r <= c / 2)
+    fading = ((1 + c + r) * (r * r / 2 - c * c / 4).exp()).masked_fill(c < 4, 2.0)
+    return fading.clamp(max=2.0).masked_fill(~clear, math.inf)
+
+
+def trigamma_above(least: Tensor) -> Tensor:
+    """It bounds |trigamma(z)| where the real part of z is at least `least`."""
+    return 1 / least + 1 / least.square()
+
+
+def _bessel_bend(c: Tensor, r: Tensor) -> Tensor:
+    """A sum over the zeros of I0, of which the nearest are at ±2.405i."""
+    nearest = (c * c + 2.4**2).sqrt()
+    return (nearest / _room(nearest, r)).square() / c.abs().clamp(min=2)
 
 
 @cache
@@ -147,6 +205,11 @@ def power(exponent: float, nonnegative: bool) -> Curve:
         largest = torch.maximum(-low, high) ** (exponent - 2) * exponent * (exponent - 1)
         return largest if exponent > 2 else torch.full_like(low, math.inf)
 
+    def complex_bend(c: Tensor, r: Tensor) -> Tensor:
+        size = _room(c.abs(), r) if exponent < 2 else c.abs() + r
+        size = size if exponent % 1 == 0 else size.masked_fill(r >= c, math.nan)
+        return abs(exponent * (exponent - 1)) * size ** (exponent - 2)
+
     return Curve(
         f"power {exponent}",
         lambda u: (u + 0.0 if exponent < 0 else u) ** exponent,  # -0 would have the wrong pole
@@ -157,25 +220,80 @@ def power(exponent: float, nonnegative: bool) -> Curve:
         _at(0.0) if exponent > 0 else lambda low, high: (),
         overflows=True,
         exponent=exponent,
+        complex_bend=complex_bend,
     )
 
 
 _POSITIVE = (0.0, math.inf)
 SQUARE = power(2.0, False)
-EXP = Curve("exp", torch.exp, lambda u, f: f, 1, overflows=True)
-EXPM1 = Curve("expm1", torch.expm1, lambda u, _: u.exp(), 1, overflows=True)
-LOG = Curve("log", torch.log, lambda u, _: 1 / u, -1, domain=_POSITIVE, overflows=True)
-LOG1P = Curve(
-    "log1p", torch.log1p, lambda u, _: 1 / (1 + u), -1, domain=(-1.0, math.inf), overflows=True
+EXP = Curve(
+    "exp", torch.exp, lambda u, f: f, 1, overflows=True, complex_bend=lambda c, r: (c + r).exp()
 )
-ABS = Curve("abs", torch.abs, lambda u, _: u.sign(), 1, extremes=_at(0.0))
-SOFTPLUS = Curve("softplus", lambda u: softplus(u, threshold=40), lambda u, _: u.sigmoid(), 1)
-SIGMOID = Curve("sigmoid", torch.sigmoid, lambda u, f: f * (-u).sigmoid(), _turning(1), 0.0963)
-TANH = Curve("tanh", torch.tanh, lambda u, _: u.cosh() ** -2, _turning(1), 0.77)
-ATAN = Curve("atan", torch.atan, lambda u, _: 1 / (1 + u * u), _turning(1), 0.65)
-ERF = Curve("erf", torch.erf, lambda u, _: _bell(u), _turning(1), 0.968)
-ERFC = Curve("erfc", torch.erfc, lambda u, _: -_bell(u), _turning(-1), 0.968)
-LOG_NDTR = Curve("log_ndtr", torch.special.log_ndtr, _mills, -1, overflows=True)
+EXPM1 = replace(EXP, name="expm1", function=torch.expm1, derivative=lambda u, _: u.exp())
+LOG = Curve(
+    "log",
+    torch.log,
+    lambda u, _: 1 / u,
+    -1,
+    domain=_POSITIVE,
+    overflows=True,
+    complex_bend=lambda c, r: _room(c, r) ** -2,
+)
+LOG1P = Curve(
+    "log1p",
+    torch.log1p,
+    lambda u, _: 1 / (1 + u),
+    -1,
+    domain=(-1.0, math.inf),
+    overflows=True,
+    complex_bend=lambda c, r: _room(1 + c, r) ** -2,
+)
+ABS = Curve(
+    "abs",
+    torch.abs,
+    lambda u, _: u.sign(),
+    1,
+    extremes=_at(0.0),
+    complex_bend=lambda c, r: torch.zeros_like(r).masked_fill(~(c.abs() > r), math.inf),
+)
+SOFTPLUS = Curve(
+    "softplus",
+    lambda u: softplus(u, threshold=40),
+    lambda u, _: u.sigmoid(),
+    1,
+    complex_bend=_softplus_bend,
+)
+SIGMOID = Curve(
+    "sigmoid",
+    torch.sigmoid,
+    lambda u, f: f * (-u).sigmoid(),
+    _turning(1),
+    0.0963,
+    complex_bend=_sigmoid_bend,
+)
+TANH = Curve(
+    "tanh",
+    torch.tanh,
+    lambda u, _: u.cosh() ** -2,
+    _turning(1),
+    0.77,
+    complex_bend=lambda c, r: 8 * _sigmoid_bend(2 * c, 2 * r),
+)
+ATAN = Curve(
+    "atan",
+    torch.atan,
+    lambda u, _: 1 / (1 + u * u),
+    _turning(1),
+    0.65,
+    complex_bend=lambda c, r: 2 * (c.abs() + r) / _room((1 + c * c).sqrt(), r) ** 4,
+)
+ERF = Curve("erf", torch.erf, lambda u, _: _bell(u), _turning(1), 0.968, complex_bend=_erf_bend)
+ERFC = Curve(
+    "erfc", torch.erfc, lambda u, _: -_bell(u), _turning(-1), 0.968, complex_bend=_erf_bend
+)
+LOG_NDTR = Curve(
+    "log_ndtr", torch.special.log_ndtr, _mills, -1, overflows=True, complex_bend=_log_ndtr_bend
+)
 LGAMMA = Curve(
     "lgamma",
     _lgamma,
@@ -184,6 +302,7 @@ LGAMMA = Curve(
     domain=_POSITIVE,
     extremes=_at(LGAMMA_MINIMUM),
     overflows=True,
+    complex_bend=lambda c, r: trigamma_above(_room(c, r)),
 )
 LOG_BESSEL = Curve(
     "log_i0",
@@ -191,6 +310,7 @@ LOG_BESSEL = Curve(
     lambda u, _: torch.special.i1e(u) / torch.special.i0e(u),
     1,
     extremes=_at(0.0),
+    complex_bend=_bessel_bend,
 )
 SIN = _wave("sin", torch.sin, torch.cos, math.pi / 2)
 COS = _wave("cos", torch.cos, lambda u: -u.sin(), 0.0)
@@ -201,4 +321,5 @@ VALID = Curve(
     lambda u, _: torch.zeros_like(u),
     -1,
     domain=_POSITIVE,
+    complex_bend=lambda c, r: torch.zeros_like(r),
 )

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torch_rs.bounds import curves
 from torch_rs.bounds.affine import Range
-from torch_rs.bounds.rule import HUGE, Ranges, Relaxation, Rule, capped
+from torch_rs.bounds.rule import HUGE, Disc, Ranges, Relaxation, Rule, capped
 from torch_rs.engine.device import WORK
 
 Between = Callable[..., Sequence[Tensor]]  # of a value that it takes, and of the operands' ranges
@@ -81,6 +81,10 @@ class Literal(Rule):
         self, weight: Tensor, value: Tensor, args: Sequence[Tensor], ranges: Ranges
     ) -> Relaxation:
         return [], self.flat_slack(weight, value, ranges())
+
+    def on_disc(self, value: Tensor, discs: Sequence[Disc], ranges: Ranges) -> Disc:
+        least, most = self.interval(*ranges())
+        return Disc(value, torch.zeros_like(value), torch.zeros_like(value)).only(least == most)
 
 
 class Capped(Literal):

@@ -8,14 +8,14 @@ rules' slopes in place of derivatives, and adds up their slack.
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_rs.bounds.affine import INPUT, Affine, Range
-from torch_rs.bounds.rule import HUGE, ROUNDING, Rule
+from torch_rs.bounds.rule import HUGE, ROUNDING, Disc, Rule
 
 OVERFLOW = 1e200  # a log density of this size comes from an infinity
 _SATURATED = HUGE / 1e8  # above the square of any point, and below an infinity's modest multiples
@@ -209,6 +209,36 @@ class Program:
         return low.masked_fill(lost | (low < -OVERFLOW), -math.inf), high.masked_fill(
             lost, -math.inf
         )
+
+    def rest_on_disc(self, centre: Tensor, radius: Tensor, low: Tensor, high: Tensor) -> Tensor:
+        """For one unknown: how far, on a complex disc, it may lie from its tangent at the centre.
+
+        Here "it" is the analytic function that the program is between `low` and `high`.
+        """
+        (values, args), intervals = self._forward(centre), self.intervals(low, high)
+        steps, rests = {INPUT: radius}, {INPUT: torch.zeros_like(radius)}
+
+        def disc(expression: Affine, value: Tensor) -> Disc:
+            step = rest = torch.zeros_like(value)
+            for number, t in expression.terms.items():
+                step, rest = (
+                    step + t.apply(steps[number]),
+                    rest + t.apply(rests[number], t.weights.abs()),
+                )
+            return Disc(value, step, rest)
+
+        smooth = [a for node in self.nodes.values() if not node.rule.literal for a in node.args]
+        needed = {number for expression in (*smooth, self.output) for number in expression.terms}
+        for number, (rule, expressions) in self.nodes.items():
+            if number in needed or not rule.literal:
+                discs = [] if rule.literal else list(map(disc, expressions, args[number]))
+                found = rule.on_disc(values[number], discs, partial(intervals.of_args, number))
+                lost = ~(found.radius < OVERFLOW)
+                steps[number], rests[number] = (
+                    torch.where(lost, other, own).expand(values[number].shape)
+                    for own, other in ((found.step, 0.0), (found.rest, HUGE))
+                )
+        return disc(self.output, self.output.at(values) + 0 * centre).rest[..., 0]
 
     def bounds(
         self, low: Tensor, high: Tensor, point: Tensor, summed: bool = False

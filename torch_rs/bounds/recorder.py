@@ -50,19 +50,13 @@ def record(
     function: Callable[..., Any], inputs: Sequence[Tensor], random: bool = False
 ) -> Recording:
     """`function` returns a tensor or a list of them. Unless `random`, no draw may matter."""
-    token = thread_state.recording.set(True)
-    try:
-        with torch.inference_mode(False), torch.enable_grad():
-            inputs = [
-                tensor.detach().clone(memory_format=torch.contiguous_format) for tensor in inputs
-            ]
-            recorder = _Recorder(mapped(bare, inputs))
-            with _Exits(recorder), recorder:
-                results = function(*inputs)
-            recorder.wrappers.note_call(results)
-            outputs = [recorder.name(bare(result)) for result in leaves(results)]
-    finally:
-        thread_state.recording.reset(token)
+    with thread_state.without_reads(), torch.inference_mode(False), torch.enable_grad():
+        inputs = [t.detach().clone(memory_format=torch.contiguous_format) for t in inputs]
+        recorder = _Recorder(mapped(bare, inputs))
+        with _Exits(recorder), recorder:
+            results = function(*inputs)
+        recorder.wrappers.note_call(results)
+        outputs = [recorder.name(bare(result)) for result in leaves(results)]
     recording = Recording(recorder.inputs, recorder.steps, []).only(outputs)
     if not random:
         recorder.refuse_draws(outputs)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_rs.engine.device import WORK
+from torch_rs.engine.device import WORK, vectorised
 
 aten = torch.ops.aten
 
@@ -193,7 +193,7 @@ class Recording:
 
     def replay_many(self, *inputs: Tensor) -> list[Tensor]:
         """`replay` along the first dimension of all inputs."""
-        return torch.vmap(self.replay, randomness="different")(*inputs)
+        return vectorised(self.replay, *inputs, randomness="different")
 
     @cached_property
     def _demand(self) -> Demand:

@@ -84,10 +84,11 @@ class Builder:
             PRODUCT: self.product,
             MAXIMUM: self.maximum,
             SELECT: self.select,
-            curves.VALID: self.valid,
         }
         if rule.literal:
             return self.literal(rule, *args)
+        if rule is curves.VALID and self.is_nonnegative(args[0]):
+            return self.constant(0.0).stretched(args[0].size)
         return rewrites[rule](*args) if rule in rewrites else self.node(rule, *args)
 
     # Logarithms
@@ -218,10 +219,12 @@ class Builder:
                 return Affine(least, {})
         return node
 
-    def valid(self, margin: Affine) -> Affine:
-        if self.is_nonnegative(margin):
-            return self.constant(0.0).stretched(margin.size)
-        return self.node(curves.VALID, margin)
+    def valid(self, margins: Affine) -> Affine:
+        """One number: 0, or NaN where any margin is negative."""
+        doubtful = (~(self.range(margins)[0] >= 0)).any(0).nonzero()[:, 0]
+        if not len(doubtful):
+            return self.constant(0.0)
+        return self.node(curves.VALID, margins.rows(doubtful)).summed(len(doubtful))
 
     def maximum(self, x: Affine, y: Affine) -> Affine:
         size, (low, high), (least, most) = max(x.size, y.size), self.range(x), self.range(y)

@@ -11,7 +11,7 @@ from torch_rs.base.arguments import as_arguments, describe
 from torch_rs.engine.device import WORK
 from torch_rs.engine.validation import Unvalidated
 from torch_rs.targets.log_factor import LogFactor
-from torch_rs.targets.observations import observe
+from torch_rs.targets.site_density import joined, margins_of, widely_observed
 
 _MAX_EVENT_DIM = 3
 
@@ -64,12 +64,11 @@ class Likelihood:
     def _recipe(self) -> tuple[Any, ...]:
         return self.model, self.data, self.args
 
-    def _log_density(self, x: Tensor, data: Tensor, *args: Any) -> tuple[Tensor, Tensor]:
-        real = x.dtype if x.is_floating_point() else WORK
-        values, inside = observe(
-            self._distribution(x, args), data if data.is_floating_point() else data.to(real)
-        )
-        return torch.where(inside, values, -math.inf).sum(), inside.all()
+    def _log_density(self, x: Tensor, data: Tensor, *args: Any) -> list[Tensor]:
+        real, d = x.dtype if x.is_floating_point() else WORK, self._distribution(x, args)
+        values, inside = widely_observed(d, data if data.is_floating_point() else data.to(real))
+        margins = joined(list(margins_of(d)), x)
+        return [torch.where(inside, values, -math.inf).sum(), margins, inside.all()]
 
     def _distribution(self, x: Tensor, args: Sequence[Any]) -> Any:
         distribution = self.model(x, *args)

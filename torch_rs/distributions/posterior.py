@@ -11,12 +11,15 @@ from torch import Tensor
 from torch_rs.base.arguments import describe
 from torch_rs.base.core import Options
 from torch_rs.base.model_sampler import ModelSampler
+from torch_rs.base.public_call import Result, watched
 from torch_rs.base.storage import FORMAT, require_known_format
+from torch_rs.engine.limits import Limits
 from torch_rs.engine.random import Generator
 from torch_rs.errors import BudgetError
 from torch_rs.estimators.named_run import Named, NamedRun
 from torch_rs.targets.held_tensors import held_tensors
 from torch_rs.targets.model import Model
+from torch_rs.targets.model_survey import FILLER
 
 _METHODS = ("auto", "proved", "searched")
 
@@ -61,22 +64,29 @@ class Posterior:
         self._call = partial(model, *args, **(kwargs or {}))
         self._keywords: dict[str, Any] = {"method": method, **options}
         self._stored = model, tuple(args), dict(kwargs or {})
-        self._kept = self._new_sampler()
+        self._limits = Limits.of(**options)
+        self._kept = watched(self._limits, "the setup", self._new_sampler)
 
     def _new_sampler(self) -> ModelSampler:
-        device = next(iter(held_tensors(self._stored)), torch.empty(0)).device
+        devices = [tensor.device for tensor in held_tensors(self._stored)] or [
+            torch.empty(0).device
+        ]
+        like = torch.zeros((), device=max(devices, key=lambda device: device.type != "cpu"))
         with torch.inference_mode(False):
-            return ModelSampler(Model(self._call, torch.zeros((), device=device)), **self._keywords)
+            return ModelSampler(Model(self._call, like), limits=self._limits, **self._keywords)
 
     def _current(self) -> ModelSampler:
         if not self._kept.model.is_current():
             self._kept = self._new_sampler()
         return self._kept
 
+    def _watched(self, action: Callable[[], Result], phase: str = "the setup") -> Result:
+        return watched(self._limits, phase, action)
+
     @contextmanager
     def _sampling(self) -> Iterator[tuple[ModelSampler, Callable[[Tensor], Named]]]:
         """The sampler and the map from its draws, which also serves for those in an error."""
-        sampler = self._current()
+        sampler = self._watched(self._current)
         name = partial(sampler.model.values, dtype=sampler.model.like.dtype)
         try:
             yield sampler, name
@@ -93,7 +103,6 @@ class Posterior:
                 error.samples = named
             raise
 
-    @torch.no_grad()
     def sample(
         self, sample_shape: Sequence[int] | int = (), *, generator: Generator = None
     ) -> dict[str, Tensor]:
@@ -102,8 +111,7 @@ class Posterior:
         Raises:
             BudgetError: At a limit. Its `samples` are such a dict.
         """
-        with self._sampling() as (sampler, name):
-            return name(sampler.sample(sample_shape, generator=generator))
+        return self._watched(lambda: self._current()._named_draws(sample_shape, generator))
 
     def run(self, num_samples: int, *, generator: Generator = None) -> NamedRun:
         """A `Run` whose `samples` and `proposals`, and the argument of `h`, are dicts by site."""
@@ -114,13 +122,13 @@ class Posterior:
     @property
     def log_evidence(self) -> Tensor:
         """The log marginal likelihood, to within 0.01, with an unbiased Monte Carlo gradient."""
-        sampler = self._current()
-        return sampler.log_evidence().to(sampler.model.like.dtype)
+        evidence = self._watched(lambda: self._current().log_evidence(), "log_evidence")
+        return evidence.to(self._kept.model.like.dtype)
 
     @property
     def exactness(self) -> str:
         """`"proved"` or `"searched"`."""
-        return self._current().exactness
+        return self._watched(lambda: self._current().exactness)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"format": FORMAT, "args": self._stored, "keywords": self._keywords}
@@ -130,6 +138,6 @@ class Posterior:
         vars(self).update(vars(type(self)(*state["args"], **state["keywords"])))
 
     def __repr__(self) -> str:
-        latents = self._kept.model.latents.values()
+        latents = [site for site in self._kept.model.latents.values() if site.name != FILLER]
         sites = ", ".join(f"{site.name}{list(site.shape) or ''}" for site in latents)
         return f"Posterior({sites})"

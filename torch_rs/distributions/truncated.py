@@ -19,16 +19,19 @@ from torch_rs.base.short_road import MOST, ShortRoad
 from torch_rs.distributions.factor import Factor
 from torch_rs.engine.device import WORK, under_torch_func
 from torch_rs.engine.random import Generator
+from torch_rs.engine.thread_state import is_recording
 from torch_rs.envelopes.best_factor import Peaks
 from torch_rs.envelopes.coordinates import DrawnCut
 from torch_rs.errors import Fault
 from torch_rs.families.family import Family
 from torch_rs.targets.assemble import Leaf, Window, read_value
 from torch_rs.targets.closed_products import is_separable
+from torch_rs.targets.held_tensors import held_tensors
 from torch_rs.targets.known_families import KNOWN_FAMILIES, family_of
 from torch_rs.targets.normal_box import is_normal_box
 from torch_rs.targets.parameters import Reader
 from torch_rs.targets.supports import box_constraint
+from torch_rs.targets.truncation_formula import TruncationFormula
 from torch_rs.targets.wrapper_laws import is_unchanged
 
 
@@ -72,6 +75,12 @@ class Truncated(ProductSampler):
         matrix: Tensor | None = None,
         **options: Unpack[Options],
     ) -> None:
+        if is_recording() and matrix is None and (formula := TruncationFormula.of(base, low, high)):
+            self._recipe, self._caches = (None, (base, low, high), dict(options)), {}
+            self.has_rsample, self._device = True, formula.device
+            self._dtype = self._real = torch.result_type(held_tensors(base)[0], 1.0)
+            SamplerCore.__init__(self, self._shape(low, high, None), torch.Size(), **options)
+            return
         road = ShortRoad.of(base, low, high) if matrix is None else None
         if road is not None:
             self._recipe, self._road = (None, (base, low, high), dict(options)), road
@@ -185,7 +194,27 @@ class Truncated(ProductSampler):
         draws = self._short_draw(sample_shape, generator)
         return super().rsample(sample_shape, generator=generator) if draws is None else draws
 
+    def _formula(self) -> TruncationFormula | None:
+        """Inside a likelihood or a model, where no value may be read."""
+        _, parts, keywords = self._recipe
+        return TruncationFormula.of(*parts) if is_recording() and "matrix" not in keywords else None
+
+    def _by_formula(self, values: Tensor) -> Tensor:
+        return values.expand(torch.broadcast_shapes(values.shape, self._batch_shape))
+
+    def log_cdf(self, value: Tensor) -> Tensor:
+        if (formula := self._formula()) is None:
+            return super().log_cdf(value)
+        return self._by_formula(formula.log_tail(value, upper=False))
+
+    def log_survival(self, value: Tensor) -> Tensor:
+        if (formula := self._formula()) is None:
+            return super().log_survival(value)
+        return self._by_formula(formula.log_tail(value, upper=True))
+
     def log_prob(self, value: Tensor) -> Tensor:
+        if not torch.compiler.is_compiling() and (formula := self._formula()) is not None:
+            return self._by_formula(formula.log_prob(value))
         transformed = torch.compiler.is_compiling() or under_torch_func()
         if transformed and self._road and not self._validate_args and isinstance(value, Tensor):
             return self._road.plain_log_prob(value) + value.new_zeros(self._batch_shape)
@@ -202,6 +231,8 @@ class Truncated(ProductSampler):
         return super().log_prob(value)
 
     def _support(self) -> constraints.Constraint:
+        if (formula := self._formula()) is not None:
+            return formula.support()
         if self._road is None:
             return super()._support()
         return box_constraint(self._road.low, self._road.high, False, self._road.base.loc, 0)

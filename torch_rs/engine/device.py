@@ -1,9 +1,10 @@
 """What depends on where a call runs: chunk sizes, memory, float64, and torch's transforms."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -65,6 +66,18 @@ def untraced() -> Iterator[None]:
         yield
     finally:
         torch._C._set_tracing_state(state)  # type: ignore[attr-defined]
+
+
+def vectorised(
+    function: Callable[..., Any], *inputs: torch.Tensor, randomness: str = "error"
+) -> Any:
+    """`vmap`, without its advice on operations that it loops over, which is not for our users."""
+    advise = torch._C._functorch._set_vmap_fallback_warning_enabled  # type: ignore[attr-defined]
+    try:
+        advise(False)
+        return torch.vmap(function, randomness=randomness)(*inputs)
+    finally:
+        advise(True)
 
 
 def under_torch_func() -> bool:

@@ -10,11 +10,12 @@ from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 from torch_rs.errors import BudgetError, Fault
 
 _BAR_DELAY = 2.0  # seconds
+_SHORT_CALL = 0.1  # seconds; a call without draws that is so short shows no bar, even if asked to
 _PATIENCE = 12.0  # seconds without a sign of a draw, after which the default limits end a call
 _FAIR_TRIAL = 10_000  # rejections, before which they do not
 DEFAULT_REJECTIONS = 10**8
@@ -27,6 +28,17 @@ class Limits:
     progress: bool | None = None
     are_default: bool = True  # a user who asks for the default's number still means it
 
+    @classmethod
+    def of(
+        cls,
+        max_rejections: int | Literal["default"] = "default",
+        max_seconds: float | None = None,
+        progress: bool | None = None,
+        **_: object,
+    ) -> "Limits":
+        most = DEFAULT_REJECTIONS if max_rejections == "default" else max_rejections
+        return cls(most, max_seconds, progress, max_rejections == "default" and max_seconds is None)
+
     def __post_init__(self) -> None:
         if not self.max_rejections >= 1:
             raise ValueError(f"max_rejections must be at least 1, not {self.max_rejections}.")
@@ -34,20 +46,44 @@ class Limits:
             raise ValueError(f"max_seconds must be None or at least 0, not {self.max_seconds}.")
 
 
-class Watch:
-    """Holds one call to its limits. Inside its context, `poll` reaches it from any depth."""
+class TimeUp(Exception):
+    """It is no `Fault`, so that nothing on its way up takes it for a property of the target."""
 
-    def __init__(self, limits: Limits, total: int) -> None:
-        self.limits, self.total = limits, total
+    def __init__(self, limits: Limits, fault: Fault) -> None:
+        self.limits, self.fault = limits, fault
+
+
+class Watch:
+    """Holds one call to its limits. Inside its context, `poll` reaches it from any depth.
+
+    Drawing has a watch of its own, for a `total` of draws. Under the same limits it shares the
+    call's clock and bar. The time limit of any call further out holds too.
+    """
+
+    def __init__(self, limits: Limits, total: int = 0, phase: str = "the setup") -> None:
+        outer = _active.get()
+        self.total, self.phase = total, phase
+        self._host: Watch = outer._host if outer and outer.limits is limits else self
         self.finished = self.proposed = 0
         self.rejections = 0  # in a row
-        self._remedy = "The time went into the setup."  # or else the last stage's
+        self._remedy = f"The time went into {phase}."  # or else the last stage's
         self._expected = 0.0  # the sum of those rejections' acceptance probabilities
         self._doubt: Fault | None = None  # raised if the default limits' patience runs out
         self._start = self._now = self._last_draw = time.monotonic()
-        self._stop: threading.Event | None = None
+        self._start = self._host._start
+        self._stop: threading.Event | None = outer and outer._stop
         self._bar: Any = None
-        self._bar_delay = {True: 0.0, False: math.inf, None: _BAR_DELAY}[limits.progress]
+        self._timed: list[Watch] = (
+            [w for w in outer._timed if w.limits is not limits] if outer else []
+        )
+        self.adopt(limits)
+
+    def adopt(self, limits: Limits) -> None:
+        """A constructor learns its limits on the way."""
+        self.limits = limits
+        self._timed += [self] * (limits.max_seconds is not None)
+        at_once = 0.0 if self.total else _SHORT_CALL
+        self._bar_delay = {True: at_once, False: math.inf, None: _BAR_DELAY}[limits.progress]
 
     def __enter__(self) -> Self:
         self._token = _active.set(self)
@@ -55,8 +91,9 @@ class Watch:
 
     def __exit__(self, *_: object) -> None:
         _active.reset(self._token)
-        if self.limits.progress or self._bar is not None:
+        if self.total and (self.limits.progress or self._host._bar is not None):
             self._show()
+        if self._bar is not None:
             self._bar.close()
 
     def count(self, proposed: int, finished: int, remedy: str, expected: float = 0.0) -> None:
@@ -88,8 +125,9 @@ class Watch:
             raise CancelledError
         self._now = time.monotonic()
         elapsed = self._now - self._start
-        if self.limits.max_seconds is not None and elapsed > self.limits.max_seconds:
-            raise self._too_slow()
+        for watch in self._timed:
+            if self._now - watch._start > (watch.limits.max_seconds or 0.0):
+                raise TimeUp(watch.limits, watch._too_slow())
         if self._doubt and self.limits.are_default and self._now - self._last_draw > _PATIENCE:
             remedy = f"{self._doubt.remedy} To wait longer, set max_seconds."
             raise Fault(BudgetError, f"{self._doubt.cause} in {_PATIENCE:g} s", remedy)
@@ -109,13 +147,17 @@ class Watch:
         return Fault(BudgetError, cause, f"{self._remedy} Raise max_seconds to wait longer.")
 
     def _show(self) -> None:
-        if self._bar is None:
+        host = self._host
+        if host._bar is None:
             from tqdm import tqdm
             from tqdm.notebook import tqdm as widget
 
             make = widget if {"ipykernel", "ipywidgets"} <= sys.modules.keys() else tqdm
-            self._bar = make(total=self.total, unit=" draws", unit_scale=True, miniters=0)
-        self._bar.update(self.finished - self._bar.n)
+            host._bar = make(total=self.total or None, unit=" draws", unit_scale=True, miniters=0)
+        if self.total or not host._bar.total:
+            host._bar.total = self.total or None
+            host._bar.set_description("" if self.proposed else host.phase, refresh=False)
+        host._bar.update(self.finished - host._bar.n if self.total else 0)
 
 
 _active: ContextVar[Watch | None] = ContextVar("watch", default=None)
@@ -125,11 +167,7 @@ current_call = outermost_call.get  # stands for the public call that is under wa
 
 def inner_watch(total: int) -> Watch:
     """For a loop inside the current call, whose limits it shares, but not its progress bar."""
-    outer = _active.get()
-    watch = Watch(replace(current_limits(), progress=False), total)
-    if outer is not None:
-        watch._start, watch._stop = outer._start, outer._stop
-    return watch
+    return Watch(replace(current_limits(), progress=False, max_seconds=None), total)
 
 
 @contextmanager
@@ -138,8 +176,12 @@ def stoppable(stop: threading.Event) -> Iterator[None]:
     outer = _active.get() or inner_watch(0)
     with copy.copy(outer) as watch:
         watch.limits, watch._stop = replace(outer.limits, progress=False), stop
-        watch._bar, watch._bar_delay = None, math.inf
+        watch._host, watch._bar, watch._bar_delay = watch, None, math.inf
         yield
+
+
+def active_watch() -> Watch | None:
+    return _active.get()
 
 
 def current_limits() -> Limits:

@@ -1,6 +1,7 @@
 """The output of a call, filled in the order of acceptance."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -89,3 +90,35 @@ class Slots:
         mixed = ~done[least:most]
         self.values[least:most].masked_fill_(mixed[(..., *[None] * (self.values.dim() - 2))], blank)
         return done
+
+
+class NamedSlots(Slots):
+    """For one target, whose draws are kept only as what `name` makes of them, a block at a time."""
+
+    def __init__(
+        self, count: int, like: Tensor, name: Callable[[Tensor], dict[str, Tensor]], block: int
+    ) -> None:
+        """`like` has no rows, and the shape of a draw behind them."""
+        super().__init__(count, 1, torch.Size([0]), like.dtype, like.device)
+        self._name, self._block, self._stored, self._waiting = name, block, 0, [like]
+        self._named = {key: v.new_empty(count, *v.shape[1:]) for key, v in name(like).items()}
+
+    def write(self, values: Tensor, rows: slice, columns: slice, fresh: bool = False) -> None:
+        waiting = [*self._waiting, values[:, 0]]
+        self._waiting = (
+            self._flushed(waiting) if rows.stop - self._stored >= self._block else waiting
+        )
+
+    def _flushed(self, waiting: list[Tensor]) -> list[Tensor]:
+        draws = torch.cat(waiting)
+        for key, values in self._name(draws).items() if len(draws) else ():
+            self._named[key][self._stored : self._stored + len(draws)] = values
+        self._stored += len(draws)
+        return [draws[:0]]
+
+    def named(self) -> dict[str, Tensor]:
+        """With NaN in the open slots."""
+        self._waiting = self._flushed(self._waiting)
+        for values in self._named.values():
+            values[self._stored :] = math.nan
+        return self._named

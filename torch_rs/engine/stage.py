@@ -214,6 +214,14 @@ class Exceeded(Fault):
         self.values = values
 
 
+class Undefined(Fault):
+    """A proposal at which the density is NaN."""
+
+    def __init__(self, cause: str, remedy: str, positions: Tensor, point: Tensor) -> None:
+        super().__init__(ValueError, cause, remedy, positions)
+        self.point = point
+
+
 def check_bound(proposals: Proposals, elements: Tensor | None, remedy: str) -> None:
     """Raise unless every acceptance probability is a number that is at most 1."""
     log_accept = proposals.log_accept
@@ -230,7 +238,7 @@ def check_bound(proposals: Proposals, elements: Tensor | None, remedy: str) -> N
     if undefined.any():
         where = f" at {float(values[0]):.7g}" if values.dim() == 1 else " at a proposal"
         remedy = "Return -inf where the density is zero, or narrow the support to valid values."
-        raise Fault(ValueError, f"has a NaN density{where}", remedy, positions)
+        raise Undefined(f"has a NaN density{where}", remedy, positions, values[0])
     raise Exceeded(remedy, positions, values, log_accept[rows, columns])
 
 

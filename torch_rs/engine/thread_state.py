@@ -2,6 +2,8 @@
 
 import threading
 import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple, Self
 
@@ -10,13 +12,23 @@ from torch._C import _functorch
 from torch.utils import _python_dispatch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-recording: ContextVar[bool] = ContextVar("recording", default=False)
-is_recording = recording.get  # whether a branch on a tensor's value would cost the proof
+_recording: ContextVar[bool] = ContextVar("recording", default=False)
+is_recording = _recording.get  # whether a branch on a tensor's value would cost the proof
 
 _FLAGS = [name for name in vars(_python_dispatch) if name.startswith("_is_in_")]
 _lock = threading.RLock()
 _entered: dict["DispatchMode", int] = {}  # with the thread that entered it
 _flags_before: dict[str, bool] = {}
+
+
+@contextmanager
+def without_reads() -> Iterator[None]:
+    """While a function is recorded or vectorised, our own formulas in it read no values."""
+    token = _recording.set(True)
+    try:
+        yield
+    finally:
+        _recording.reset(token)
 
 
 class DispatchMode(TorchDispatchMode):
@@ -62,7 +74,6 @@ class ThreadState(NamedTuple):
     dispatch_modes: int
     transforms: int
     gradients: bool
-    recording: bool
 
     @classmethod
     def now(cls) -> "ThreadState":
@@ -71,7 +82,6 @@ class ThreadState(NamedTuple):
             torch._C._len_torch_dispatch_stack(),
             _functorch.get_dynamic_layer_stack_depth(),
             torch.is_grad_enabled(),
-            is_recording(),
         )
 
     def restore(self, error: BaseException) -> None:
@@ -83,7 +93,6 @@ class ThreadState(NamedTuple):
             torch._C._pop_torch_dispatch_stack(None)
         _functorch.pop_dynamic_layer_stack_and_undo_to_depth(self.transforms)
         torch._C._set_grad_enabled(self.gradients)
-        recording.set(self.recording)
         kept, thread = _python_dispatch._get_current_dispatch_mode_stack(), threading.get_ident()
         with _lock:
             stale = [mode for mode, own in _entered.items() if own == thread and mode not in kept]

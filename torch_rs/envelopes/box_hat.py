@@ -19,9 +19,8 @@ from torch_rs.engine.device import chunk_size, spans
 from torch_rs.engine.limits import poll
 from torch_rs.engine.random import fixed_generator, uniform
 from torch_rs.engine.segments import pick, segment_logsumexp, segment_sum
-from torch_rs.envelopes.modes import NOT_INTEGRABLE, REAL_LIMIT, Modes
-from torch_rs.errors import require
-from torch_rs.targets.coordinates_map import LOG_LIMIT
+from torch_rs.envelopes.modes import REAL_LIMIT, Modes, require_reach
+from torch_rs.targets.unconstrained import Unconstrained, require_same
 
 _PLANE = 4  # the cost of a plane, in evaluations of the density
 _OVERHEAD = 1e6  # of a round of cuts, in numbers
@@ -100,20 +99,28 @@ def draw(rows: Tensor, uniforms: Tensor) -> tuple[Tensor, Tensor]:
 class Frame:
     """The program in whitened coordinates z, where the unknown is `centre + matrix @ z`."""
 
-    def __init__(self, program: Program, modes: Modes, bent: Tensor) -> None:
+    def __init__(
+        self, target: Unconstrained, program: Program, modes: Modes, limits: Tensor
+    ) -> None:
+        self.target, bent = target, target.bent
         self.centre, self.log_guess = modes.point, modes.log_mass()
         self.matrix = _whitening(modes.axes, bent)
         self.log_volume = self.matrix.diagonal(dim1=1, dim2=2).abs().log().sum(1)
         self.log_guess = self.log_guess - self.log_volume
         scale = self.matrix.diagonal(dim1=1, dim2=2)
         self.low, self.high = (
-            torch.where(bent, (side * LOG_LIMIT - self.centre) / scale, side * REAL_LIMIT)
-            for side in (-1, 1)
+            torch.where(bent, (side * limit - self.centre) / scale, side * REAL_LIMIT)
+            for side, limit in zip((-1, 1), limits, strict=True)
         )
         build = Builder(self.low.amin(0, True), self.high.amax(0, True))
         unknown = Affine(self.centre, {INPUT: Linear(self.matrix, None, len(bent))})
         self.program = build.program(
             build.inline(program.map(lambda tensor: tensor[None]), unknown)
+        )
+        require_same(
+            lambda z, own: program.take(own)(self.unknown(z, own)),
+            lambda z, own: self.program.take(own)(z),
+            torch.zeros_like(self.centre),
         )
 
     def unknown(self, z: Tensor, elements: Tensor) -> Tensor:
@@ -146,7 +153,7 @@ class BoxHat:
 
     @staticmethod
     def is_affordable(program: Program, size: int) -> bool:
-        corners = size * 2.0**program.dimension
+        corners = size * 2.0 ** min(program.dimension, 64)
         return (
             len(program.nodes) <= _MAX_NODES
             and corners * program.dimension <= _MAX_NUMBERS / 2
@@ -234,7 +241,10 @@ class BoxHat:
             segment_logsumexp(part, boxes.owner, size)
             for part in (boxes.log_found.masked_fill(~outer, -math.inf), boxes.log_found)
         ]
-        require(~(found[0] > found[1].maximum(frame.log_guess) - 7), *NOT_INTEGRABLE)
+        worst = boxes.log_found.masked_fill(~outer, -math.inf).argmax()[None]
+        far = frame.unknown(point[worst], boxes.owner[worst])[0]
+        ok = ~(found[0] > found[1].maximum(frame.log_guess) - 7)
+        require_reach(frame.target, ok, far, boxes.owner[worst][0])
 
     def _cut(self, boxes: Boxes) -> Boxes:
         """Each box in two, along the axis on which that leaves the least mass."""

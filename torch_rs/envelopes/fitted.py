@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_rs.bounds.maxima import climb
 from torch_rs.engine.random import Generator, fixed_generator
 from torch_rs.engine.stage import Exceeded, Proposals, Stage
-from torch_rs.envelopes.modes import Modes, find_modes, require_falling
+from torch_rs.envelopes.modes import Modes, find_modes, limits_of
 from torch_rs.errors import BoundError, Fault, require
 from torch_rs.families.discrete import Categorical
 from torch_rs.families.family import standard_gamma, standard_normal
@@ -153,7 +153,7 @@ class Fitted(Stage):
             part.unflatten(0, (tries, size)) for part in (*flat, flat.log_mass())
         )
         highest = height.argmax(0), self.elements
-        require_falling(target, Modes(point[highest], axes[highest], height[highest]))
+        limits_of(target, Modes(point[highest], axes[highest], height[highest]))
         # A start that ended on a plateau has a huge width, and no mass that we should believe.
         mass = mass.nan_to_num(-math.inf, -math.inf).masked_fill(
             height < height.amax(0) - 30 - 15 * dimension, -math.inf

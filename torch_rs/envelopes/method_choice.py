@@ -5,9 +5,11 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torch_rs.bounds.recording import NoProof
+from torch_rs.engine.device import spans
 from torch_rs.engine.random import fixed_generator
 from torch_rs.engine.stage import Stage, Status
 from torch_rs.envelopes.best_factor import FactorStage, Peaks
@@ -15,9 +17,9 @@ from torch_rs.envelopes.direct import Direct, Inverse
 from torch_rs.envelopes.equal_boxes import Boxes, box_bits
 from torch_rs.envelopes.fitted import MAX_DIMENSION, Fitted
 from torch_rs.envelopes.planes import Planes, PlanesStage
-from torch_rs.envelopes.strips import Strips, StripsStage, block_size
+from torch_rs.envelopes.strips import Strips, StripsStage, block_size, looseness_for
 from torch_rs.envelopes.tilting import TiltingStage
-from torch_rs.errors import Fault
+from torch_rs.errors import Fault, TooLoose
 from torch_rs.integration.closed_form import Interval, is_invertible
 from torch_rs.integration.tilt import Tilts
 from torch_rs.targets.function_terms import TOO_LOOSE, warn_of_search
@@ -31,7 +33,7 @@ _STRIPS_PER_CALL = 20_000
 _STRIPS_PER_ELEMENT = 40
 _WITH_A_PROOF, _IN_SEVERAL_DIMENSIONS = 10, 20  # times as much
 _PLANES_PER_CALL, _PLANES_PER_ELEMENT, _PLANES_PER_DRAW = 10_000, 10, 0.1
-_HOPELESS = 1e9  # numbers
+_HOPELESS = 1e-6  # an acceptance rate, below which a search is better than a proof
 _BOXES_FROM = 4096  # draws of each element
 _MAX_BOXES = 1 << 21  # over the batch
 _MANY_FACTORS = 64
@@ -50,7 +52,7 @@ class Plan:
         self.target = target
         self._strips: dict[float, Strips] = {}  # by looseness
         self._boxes: Boxes | None = None
-        self._strips_failed = False
+        self._strips_failed = self._hat_tried = False
 
     @cached_property
     def peaks(self) -> Peaks:
@@ -96,7 +98,12 @@ class Plan:
             if not free.proof.plane(start, free.proof.intervals(start - 1, start + 1)).touches:
                 return None
         planes = Planes(free, free.proof)
-        return planes if planes.is_useful() else None
+        try:
+            return planes if planes.is_useful() else None
+        except Fault:
+            if self.target.event_shape or self.target.has_flat_factors:
+                raise
+            return None  # strips reach farther
 
     @cached_property
     def fitted(self) -> Fitted | None:
@@ -109,11 +116,45 @@ class Plan:
             )
         return Fitted(free)
 
-    @property
-    def exactness(self) -> str:
-        """Of the methods that `auto` has taken, or would take first."""
-        if self.target.searched or vars(self).get("fitted") is not None:
-            return "searched"
+    @cached_property
+    def needs_search(self) -> bool:
+        """Whether no proved method serves a vector. No call changes this, nor so the label."""
+        target = self.target
+        if not target.event_shape or is_whole_family(target) or is_normal_box(target):
+            return False
+        if self.free is None or len(self.free.bent) > MAX_DIMENSION:
+            return False
+        if self.peaks.usable is True and (not target.loose or self._factor_rate(1 << 12) > 1e-3):
+            return False
+        if self.planes is not None:
+            return False
+        return self.peaks.usable is not True or not self._factor_rate(1 << 18) > _HOPELESS
+
+    def _factor_rate(self, numbers: int) -> float:
+        """The lowest acceptance rate of the paper's method, from a pilot."""
+        stage, generator = FactorStage(self.peaks), fixed_generator(self.target.device)
+        count = max(64, int(numbers / self.target.size / stage.cost))
+        return float(stage.propose(None, count, generator).log_probability().exp().mean(0).min())
+
+    def _try_the_hat(self) -> None:
+        """Raises `TooLoose` now, if the hat of a univariate function would in a later call."""
+        target, tried, self._hat_tried = self.target, self._hat_tried, True
+        if tried or not target.loose or target.event_shape or self.bounded is None or self.planes:
+            return
+        for span in spans(target.size, block_size(target)):
+            elements = torch.arange(span.start, span.stop, device=target.device)
+            Strips(self.bounded.take(elements), looseness_for(1))
+
+    @torch.no_grad()
+    def exactness(self, auto: bool) -> str:
+        """Of the methods that a call may take."""
+        try:
+            if self.target.searched or (auto and self.needs_search):
+                return "searched"
+            self._try_the_hat()
+        except Fault as fault:  # any other is for the first draw to raise
+            if isinstance(fault, TooLoose):
+                raise
         unknown = not (self.target.proven or self.trusts_draws) and self.bounded is not None
         terms = (
             self.bounded.terms
@@ -196,17 +237,9 @@ class Plan:
         """A hat for the elements that a method without one has left open."""
         count = status.missing / status.num_open
         if self.target.event_shape:
-            hopeless = (
-                status.missing / status.rate * self.target.cost > _HOPELESS
-                and status.proposed > 1e5
-            )
-            return (
-                self.planes.stage(count)
-                if self.planes
-                else self.fitted
-                if hopeless and self.target.loose
-                else None
-            )
+            if self.planes:
+                return self.planes.stage(count)
+            return self.fitted if self.needs_search else None
         if self.bounded is None:
             return None
         if status.num_open * 2 > self.target.size:
@@ -215,15 +248,8 @@ class Plan:
 
     def for_the_normaliser(self) -> FactorStage | PlanesStage | Fitted:
         """A stage of a multivariate target, whose bound times its acceptance rate is the mass."""
-        if self.peaks.usable is True:
-            stage = FactorStage(self.peaks)
-            pilot = stage.propose(
-                None,
-                max(64, int(4096 / self.target.size / stage.cost)),
-                fixed_generator(self.target.device),
-            )
-            if pilot.log_probability().exp().mean(0).min() > 0.02:
-                return stage
+        if self.peaks.usable is True and self._factor_rate(1 << 12) > 0.02:
+            return FactorStage(self.peaks)
         if self.planes:
             return self.planes.stage(4096)
         return (

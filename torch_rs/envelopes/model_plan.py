@@ -8,6 +8,7 @@ from torch_rs.engine.random import fixed_generator
 from torch_rs.envelopes.fitted import MAX_DIMENSION, Fitted
 from torch_rs.envelopes.planes import Planes, PlanesStage
 from torch_rs.envelopes.prior import PriorStage, prior_draws
+from torch_rs.errors import Fault
 from torch_rs.targets.function_terms import TOO_LOOSE, warn_of_search
 from torch_rs.targets.model import Model
 
@@ -61,8 +62,12 @@ class ModelPlan:
             if prior.cost <= _CHEAP * prior.rate:
                 return prior
         planes = Planes(free, free.proof)
-        if planes.is_useful() and (
-            prior is None or prior.rate < _USEFUL or planes.stage(4096).rate > prior.rate
-        ):
-            return planes
+        try:
+            if planes.is_useful() and (
+                prior is None or prior.rate < _USEFUL or planes.stage(4096).rate > prior.rate
+            ):
+                return planes
+        except Fault:  # a tail may outrun the hat, and not the prior's own draws
+            if prior is None or prior.rate < _USEFUL:
+                raise
         return prior if prior is not None and prior.rate >= _USEFUL else None

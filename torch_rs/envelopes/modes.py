@@ -11,15 +11,11 @@ import torch
 from torch import Tensor
 
 from torch_rs.engine.device import constant
-from torch_rs.errors import require
-from torch_rs.targets.coordinates_map import LOG_LIMIT
+from torch_rs.errors import Fault, require
+from torch_rs.targets.coordinates_map import FAR_LOG_LIMIT, LOG_LIMIT
 from torch_rs.targets.unconstrained import Function, Unconstrained
 
 REAL_LIMIT = 1e12  # standard deviations from the mode, beyond which no proof reaches
-NOT_INTEGRABLE = (
-    "is not integrable",
-    "Its density does not fall off in some direction. Use a proper prior.",
-)
 _STEP = 0.1
 _MAX_ITERATIONS = 120
 _FEW = 512  # problems, for which a long line search costs no more than a short one
@@ -57,7 +53,7 @@ def find_modes(
     stencil, limit = torch.cat([stencil, -stencil]), torch.where(bent, LOG_LIMIT, math.inf)
     point, axes = start.clone(), eye.repeat(len(start), 1, 1)
     height = _defined(log_density(point[None], elements)[0])
-    active = height.isfinite().nonzero()[:, 0]
+    active, unsettled = height.isfinite().nonzero()[:, 0], height.isfinite() & moving
     for iteration in range(iterations):
         if not len(active):
             break
@@ -101,21 +97,76 @@ def find_modes(
         steady = ((size.abs() > 0.25) & (size.abs() < 4)).all(1) & ~blocked
         near = (best - level < (0.01 if few else 0.25)) & (few or iteration > 0)
         hopeless = (basis.abs().amax((1, 2)) > 1e40) | (basis.abs().amax((1, 2)) < 1e-100)
+        unsettled[active] &= ~(steady & near)
         active = active[~((steady & near) | hopeless)]
+    if len(active := unsettled.nonzero()[:, 0]):  # at a jump, differences show no end of curvature
+        width = _widths(log_density, point[active], height[active], elements[active])
+        shrunk = (axes[active].norm(dim=2) < width / 100).any(1)[:, None, None]
+        axes[active] = torch.where(shrunk, width.diag_embed(), axes[active])
     return Modes(point, axes, height)
 
 
-def require_falling(target: Unconstrained, modes: Modes) -> None:
-    """Raise where the density stays level along an axis of the mode, or has mass at the limits."""
-    elements = torch.arange(len(modes.point), device=modes.point.device)
+def _widths(log_density: Function, point: Tensor, height: Tensor, elements: Tensor) -> Tensor:
+    """How far the density stays near its height along each coordinate, on the longer side."""
+    steps = torch.logspace(-14, 2, 17, dtype=point.dtype, device=point.device)[:, None, None]
+    steps, eye = steps * (1 + point.abs()), torch.eye(point.shape[1]).to(point)[:, None]
+    trials = point + torch.stack([steps, -steps])[:, :, None] * eye  # (2, steps, dimension, m, ...)
+    values = log_density(trials.flatten(0, 2), elements).view(trials.shape[:-1])
+    near = (values > height - 1).cumprod(1).amax(0).mT
+    return (steps * near).amax(0).maximum(steps[0])
+
+
+def limits_of(target: Unconstrained, modes: Modes) -> Tensor:
+    """How far down and up a hat must reach in each logarithm or logit: `(2, dimension)`.
+
+    Raises where the density stays level along an axis of the mode, or has mass at the farthest.
+    """
+    elements, bent = torch.arange(len(modes.point), device=modes.point.device), target.bent
     remedy = "Check the data against the model, and the supports of the priors."
     require(modes.height > -math.inf, "has no point at which we find its density positive", remedy)
-    directions = torch.cat([modes.axes, -modes.axes], 2).permute(2, 0, 1)
-    room = (LOG_LIMIT - modes.point * directions.sign()) / directions.abs()
-    reach = room.masked_fill(~target.bent, math.inf).amin(2).clamp(max=REAL_LIMIT)
-    for radius, allowed in ((reach.clamp(max=1e4), -1.0), (reach, -12 - reach.clamp(min=1).log())):
-        drop = (
-            target.log_density(modes.point + radius[..., None] * directions, elements)
-            - modes.height
+    axes = [modes.axes] + [modes.axes.norm(dim=2).diag_embed()[..., bent]] * (len(bent) > 1)
+    directions = torch.cat([*axes, *(-own for own in axes)], 2).permute(2, 0, 1)
+
+    def drop(radius: Tensor) -> Tensor:
+        points = modes.point + radius[..., None] * directions
+        return _defined(target.log_density(points, elements)) - modes.height
+
+    def rays(limits: Tensor) -> tuple[Tensor, Tensor]:
+        """Their lengths, and whether mass lies at their ends."""
+        room = torch.where(directions > 0, limits[1] - modes.point, limits[0] + modes.point)
+        reach = (room / directions.abs()).masked_fill(~bent, math.inf).amin(2).clamp(max=REAL_LIMIT)
+        return reach, (drop(reach.clamp(max=1e4)) > -1) | (
+            drop(reach) > -12 - reach.clamp(min=1).log()
         )
-        require(~(drop > allowed).any(0), *NOT_INTEGRABLE)
+
+    limits = modes.point.new_full((2, len(bent)), LOG_LIMIT)
+    reach, heavy = rays(limits)
+    if heavy.any():  # a tail that falls steadily in the logarithm will end, as that of a gamma does
+        moves = (reach[..., None] * directions)[heavy & (drop(2 * reach) < drop(reach) - 1e-3)]
+        far = torch.stack([(moves < -LOG_LIMIT / 10).any(0), (moves > LOG_LIMIT / 10).any(0)])
+        limits = limits.masked_fill(far & bent, FAR_LOG_LIMIT)
+        reach, heavy = rays(limits)
+    if heavy.any():
+        ray, element = heavy.nonzero()[0]
+        step, mode = reach[ray, element] * directions[ray, element], modes.point[element]
+        if (step.abs() < 1 + mode.abs()).all():
+            cause = f"has a pole near {target.name_point(mode, element)}, where no hat can cover it"
+            remedy = "Cut the support there, so that the pole lies at its edge, or round it off."
+            raise Fault(ValueError, cause, remedy, heavy.any(0).nonzero()[:, 0])
+        require_reach(target, ~heavy.any(0), mode + step, element)
+    return limits
+
+
+def require_reach(target: Unconstrained, ok: Tensor, far: Tensor, element: Tensor) -> None:
+    """Raise for the elements that have mass at our limits, as one has at the point `far`."""
+    if target.flat:
+        remedy = (
+            f"Its density does not fall off in some direction. Give {target.flat} a proper prior."
+        )
+        require(ok, "is not integrable", remedy)
+    elif not ok.all():
+        cause = f"has mass beyond the reach of our methods, as at {target.name_point(far, element)}"
+        remedy = (
+            "Its tail is too heavy, or its likelihood is unbounded there. Use a narrower prior."
+        )
+        require(ok, cause, remedy)

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from torch_rs.bounds.program import Program
+from torch_rs.bounds.recording import NoProof
 from torch_rs.engine.random import Generator, uniform
 from torch_rs.engine.segments import pick, segment_starts
 from torch_rs.engine.stage import Proposals, Stage, Status
 from torch_rs.envelopes.box_hat import USELESS, BoxHat, Frame, draw
-from torch_rs.envelopes.modes import find_modes, require_falling
+from torch_rs.envelopes.modes import find_modes, limits_of
 from torch_rs.targets.unconstrained import Unconstrained
 
 _UNITS = 2.0**40  # into which an element's hat is cut
@@ -29,14 +30,18 @@ class Planes:
         target = self.target
         elements = torch.arange(len(target.start), device=target.start.device)
         modes = find_modes(target.log_density, target.start, elements, target.bent)
-        require_falling(target, modes)
+        frame = Frame(target, self.program, modes, limits_of(target, modes))
         steps = 1 if len(elements) * self.program.work > 1e5 and len(target.bent) == 1 else 3
-        return BoxHat.of_orthants(Frame(self.program, modes, target.bent), steps).refined(1)
+        return BoxHat.of_orthants(frame, steps).refined(1)
 
     def is_useful(self) -> bool:
         if not BoxHat.is_affordable(self.program, len(self.target.start)):
             return False
-        return bool((self.first.log_waste(trusting=True) < USELESS).all())
+        try:
+            return bool((self.first.log_waste(trusting=True) < USELESS).all())
+        except NoProof as reason:
+            self.target.proof = reason
+            return False
 
     def stage(self, count: float, trusting: bool = True) -> "PlanesStage":
         key = round(math.log(max(count, 1), 4)), trusting

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_rs.engine.device import WORK, chunk_size, spans
+from torch_rs.engine.limits import poll
 from torch_rs.engine.random import fixed_generator
 from torch_rs.engine.stage import Stage, check_bound
 from torch_rs.errors import require, warn
@@ -33,6 +34,7 @@ def log_acceptance(
         for columns in spans(size, max(stage.least_width, capacity)):
             elements = torch.arange(columns.start, columns.stop, device=device)
             for rows in spans(count, capacity // len(elements)):
+                poll()
                 proposals = stage.propose(elements, rows.stop - rows.start, generator)
                 if proposals.accepted is None and not stage.may_exceed:
                     check_bound(proposals, elements, stage.bound_remedy)

@@ -21,6 +21,7 @@ from torch_rs.targets.target import Target
 
 MAX_CELLS = 1 << 21  # in one partition, over all its elements
 _MAX_ROUNDS = 60
+_TOO_LOOSE = 12.0  # the log of a hat over its floor. It is fixed, so that no call changes a label
 _LOOSE_CELLS = 1 << 15  # of one element, beyond which a function's bounds will not close in
 
 
@@ -174,13 +175,24 @@ class Mesher:
             if not (parts > 1).any():
                 break
             cells = self.split(cells, parts)
-        if self.target.loose and (top - bottom > goal + 8).any():
-            raise TooLoose(
-                ValueError,
-                "has a bound that stays far above its density",
-                "Narrow the support of its prior.",
-            )
+        if self.target.loose and (top - bottom > _TOO_LOOSE).any():
+            raise self._too_loose(cells, (top - bottom > _TOO_LOOSE).nonzero()[:, 0])
         return cells
+
+    def _too_loose(self, cells: Cells, elements: Tensor) -> TooLoose:
+        worst = cells.log_hat().masked_fill(cells.owner != elements[0], -math.inf).argmax()
+        place, width = float(cells.left[worst]), float(cells.right[worst] - cells.left[worst])
+        cause, remedy = (
+            "has a bound that stays far above its density",
+            "Narrow the support of its prior.",
+        )
+        if width < 1e-9 * max(abs(place), float(self.domain.scale[elements[0]])):
+            cause = f"has a pole near {round(place, 9):.6g}, where no hat can cover it"
+            remedy = "Truncate it there, so that the pole lies at an edge, or round the pole off."
+        positions = self.target.positions
+        return TooLoose(
+            ValueError, cause, remedy, elements if positions is None else positions[elements]
+        )
 
     def checked_rims(self, log_body: Tensor, strict: bool = True) -> tuple[Tensor, Tensor]:
         """The log mass and the power of the rims. Unless `strict`, a mass may be infinite."""

@@ -16,6 +16,8 @@ from torch_rs.engine.segments import (
     segment_starts,
     segment_sum,
 )
+from torch_rs.errors import warn
+from torch_rs.integration.certificate import Certificate
 from torch_rs.integration.kronrod import NUM_NODES, masses, survey
 from torch_rs.integration.mesh import MAX_CELLS, Cells, Mesher, require_mass, require_numbers
 from torch_rs.targets.lazy_gradients import needs_grad
@@ -24,6 +26,9 @@ from torch_rs.targets.target import Target
 # Where the first cells end. In wider ones, two peaks can make the two rules agree by chance.
 _OFFSETS = (2.0, 5.0, 14.0, 60.0, 1e5, 1e25)
 _MAX_ROUNDS = 80
+_CERTAIN = 1e-6  # of the mass, to which the integral of a program is proved
+_LEAST_SHARE = 2.0**-12  # of that allowance, which any cell may take
+_MOST_CELLS = 1 << 16  # that one element may spend on the proof
 _HIDDEN = 8.0  # how far the hat may stand above all nodes, in the log, before we look closer
 
 
@@ -63,6 +68,7 @@ class Quadrature:
         If it is to serve one `live` target alone, the pass that finds the cells finds their slopes.
         """
         self.target, self._tolerance = target, accuracy.tolerance
+        self._certain = max(accuracy.tolerance, _CERTAIN)
         self._negligible = math.log(accuracy.negligible)
         self._mesher = mesher = Mesher(target, moving)
         self.domain = mesher.domain
@@ -114,6 +120,8 @@ class Quadrature:
         target, mesher = self.target, self._mesher
         settled: list[tuple[Tensor, ...]] = []
         log_settled = torch.full_like(self.domain.centre, -math.inf)
+        certificate = Certificate.of(target, self.domain)
+        log_missed, surveyed = log_settled.clone(), torch.zeros_like(log_settled)
         for rounds_left in reversed(range(_MAX_ROUNDS)):
             if len(cells) + sum(len(part[0]) for part in settled) > MAX_CELLS:
                 raise TooManyCells
@@ -125,7 +133,19 @@ class Quadrature:
             unit = pick(torch.logaddexp(found, log_settled), owner)
             share, hat = (log_mass - unit).exp(), (cells.log_hat() - unit).exp()
             again = self._unresolved(cells, share, hat, error, least, most)
-            again &= (mesher.divisible(cells) >= 4) & (rounds_left > 0)
+            divisible = (mesher.divisible(cells) >= 4) & (rounds_left > 0)
+            if certificate is not None:
+                log_error = certificate.log_error(cells)
+                if target.discrete:  # a few integers are summed
+                    log_error.masked_fill_(cells.right - cells.left <= NUM_NODES, -math.inf)
+                surveyed += segment_sum(torch.ones_like(share), owner, target.size)
+                allowed = self._certain * share.nan_to_num(0.0).clamp(min=_LEAST_SHARE) / 2
+                again |= (log_error > unit + allowed.log()) & (pick(surveyed, owner) < _MOST_CELLS)
+                log_error = log_error.masked_fill(again & divisible, -math.inf)
+                log_missed = log_missed.logaddexp(
+                    segment_logsumexp(log_error.clamp(max=1e300), owner, target.size)
+                )
+            again &= divisible
             done = (~again & (log_mass - unit > self._negligible)).nonzero()[:, 0]
             settled.append(tuple(pick(f, done) for f in (owner, cells.left, cells.right, sloped)))
             cells = cells.where(again)
@@ -137,10 +157,27 @@ class Quadrature:
             parts = 8 if len(cells) * target.cost < 32 else 4 if target.discrete else 2
             cells = mesher.split(cells, mesher.divisible(cells).clamp(max=parts).long())
         fields = [torch.cat(field) for field in zip(*settled, strict=True)]
+        if certificate is not None:
+            self._admit(log_missed - segment_logsumexp(fields[3].detach(), fields[0], target.size))
         if len(settled) == 1:
             return tuple(fields)
         order = _order(fields[0], fields[1])
         return tuple(pick(field, order) for field in fields)
+
+    def _admit(self, log_share: Tensor) -> None:
+        """Say so, if we cannot show that the nodes have missed so little of the mass."""
+        worst, place = log_share.nan_to_num(-math.inf, -math.inf).max(0)
+        if worst > math.log(self._certain):
+            positions = self.target.positions
+            whose = "this target"
+            if self.target.size > 1 or positions is not None:
+                whose = f"element {int(place if positions is None else positions[place])} of the flattened batch"
+            amount = f"{math.exp(worst):.0e} of its mass" if worst < 0 else "any amount"
+            warn(
+                f"the quadrature of {whose} could not be proved to {self._certain:g}: its "
+                f"normaliser, cdf, moments and gradients may be off by {amount}. The function is "
+                "too rough, or our bounds on it too loose. Its draws are exact."
+            )
 
     def _unresolved(
         self, cells: Cells, share: Tensor, hat: Tensor, error: Tensor, least: Tensor, most: Tensor

@@ -75,7 +75,10 @@ class Translation:
             own = places[span]
             for place in own[~self._is_rounding(x[own], elements[own], ours[own], theirs[own])]:
                 point, value = x[place], ours[place]
-                plain = self.factor.plainly(point, elements[place], otherwise=value)
+                try:
+                    plain = self.factor.plainly(point, elements[place], otherwise=value)
+                except _FAILURES:
+                    continue
                 if not self._close(value, plain):
                     where = f"at {float(point):.7g}" if not point.dim() else "at one point"
                     raise Disagreement(

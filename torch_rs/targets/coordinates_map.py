@@ -9,7 +9,8 @@ from torch.nn.functional import logsigmoid
 
 from torch_rs.families.family import Edge
 
-LOG_LIMIT = 150.0  # of a logarithm or a logit, beyond which no proof reaches
+LOG_LIMIT = 150.0  # of a logarithm or a logit, beyond which a hat reaches only if mass lies there
+FAR_LOG_LIMIT = 1e7  # as it does for Gamma(0.001, 0.001)
 
 
 @dataclass(frozen=True)
@@ -63,12 +64,32 @@ class Sides:
         )
 
 
+def simplex_logs(u: Tensor) -> Tensor:
+    """Each coordinate is the logit of a share of what is left, centred so that 0 gives even ones.
+
+    Under a Dirichlet those are independent, so a small share makes no slanted ridge.
+    """
+    logits = u - _later(u).log()
+    none = torch.zeros_like(u[..., :1])
+    left = torch.cat([none, logsigmoid(-logits).cumsum(-1)], -1)
+    return torch.cat([logsigmoid(logits), none], -1) + left
+
+
 def onto_simplex(u: Tensor) -> tuple[Tensor, Tensor]:
-    """From the log ratios to the last coordinate: the point and the log Jacobian."""
-    logs = torch.cat([u, torch.zeros_like(u[..., :1])], -1).log_softmax(-1)
+    """The point and the log Jacobian."""
+    logs = simplex_logs(u)
     return logs.exp(), logs.sum(-1)
 
 
+def from_log_weights(logs: Tensor) -> Tensor:
+    """The coordinates of the point that is proportional to their exponentials."""
+    rest = logs.flip(-1).logcumsumexp(-1).flip(-1)[..., 1:]
+    return logs[..., :-1] - rest + _later(rest).log()
+
+
 def from_simplex(x: Tensor) -> Tensor:
-    logs = x.clamp(min=math.exp(-700)).log()
-    return logs[..., :-1] - logs[..., -1:]
+    return from_log_weights(x.clamp(min=math.exp(-700)).log())
+
+
+def _later(u: Tensor) -> Tensor:
+    return torch.arange(u.shape[-1], 0, -1, dtype=u.dtype, device=u.device)

@@ -25,7 +25,7 @@ class Inputs(TorchFunctionMode):
         super().__init__()
         self.complete = True
         self._entries: list[Any] = []
-        self._seen = WeakIdKeyDictionary()
+        self._seen = WeakIdKeyDictionary()  # with the place of the entry that made each
 
     @classmethod
     def of(cls, call: Callable[[], Result]) -> tuple["Inputs", Result]:
@@ -40,16 +40,18 @@ class Inputs(TorchFunctionMode):
         self._entries.append(name)
         for value in tree_leaves((args, kwargs)):
             if isinstance(value, Tensor) and value not in self._seen:
-                self._seen[value] = None
+                self._seen[value] = len(self._entries)
                 self.complete &= value.layout == torch.strided
                 if value.layout == torch.strided:
                     self._entries.append(value.detach().clone())
-            elif isinstance(value, int | float | slice):
+            elif isinstance(value, Tensor):
+                self._entries.append(self._seen[value])
+            elif isinstance(value, int | float | slice | str | torch.dtype | None):
                 self._entries.append(repr(value))
             elif hasattr(value, "__array__") and not isinstance(value, Tensor):
                 self._entries.append(value.tobytes())
-        result = func(*args, **(kwargs or {}))
-        self._seen.update((part, None) for part in tree_leaves(result) if isinstance(part, Tensor))
+        result, place = func(*args, **(kwargs or {})), len(self._entries)
+        self._seen.update((part, place) for part in tree_leaves(result) if isinstance(part, Tensor))
         return result
 
     def matches(self, other: "Inputs") -> bool:

@@ -61,7 +61,7 @@ def warn_of_casts(distribution: Any) -> None:
             continue
         integers = {
             name: value
-            for name, value in _parameters(part)
+            for name, value in parameters_of(part)
             if isinstance(value, Tensor) and value.numel() and not value.is_floating_point()
         }
         numbers = [name for name, value in integers.items() if value.min() == value.max()]
@@ -76,7 +76,7 @@ def warn_of_casts(distribution: Any) -> None:
             return
 
 
-def _parameters(distribution: Distribution) -> Iterator[tuple[str, Any]]:
+def parameters_of(distribution: Distribution) -> Iterator[tuple[str, Any]]:
     """Without those that torch would compute and cache if they were asked for."""
     try:
         names = list(distribution.arg_constraints)

@@ -2,48 +2,61 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
-import pyro.distributions as pd
 import torch
 import torch.distributions as td
-from pyro.distributions.torch_distribution import ExpandedDistribution
 from torch import Tensor
 from torch.distributions import constraints
 
-from torch_rs.engine.device import WORK
+from torch_rs.engine.device import WORK, unexpanded
 from torch_rs.errors import NoDensity
-from torch_rs.families.family import Edge
 from torch_rs.targets.audit import audit_support
-from torch_rs.targets.constraint_edges import box_of, claimed_support, per_coordinate, round_inward
-from torch_rs.targets.coordinates_map import Sides, from_simplex, onto_simplex
+from torch_rs.targets.constraint_edges import claimed_support, round_inward
+from torch_rs.targets.coordinates_map import Sides, onto_simplex
+from torch_rs.targets.observations import observe
+from torch_rs.targets.priors import FORMS, Form, Region, as_image, core_of, region_of, shape_of
 from torch_rs.targets.wrapper_laws import law_of
 
-# The priors whose own samplers we rely on.
-_DRAWABLE = {
-    getattr(library, name)
-    for library in (td, pd)
-    for name in (
-        *("Beta", "Cauchy", "Chi2", "Dirichlet", "Exponential", "Gamma", "HalfCauchy"),
-        *("HalfNormal", "InverseGamma", "Laplace", "LogNormal", "MultivariateNormal", "Normal"),
-        *("StudentT", "Uniform"),
-    )
-}
+
+class Site(NamedTuple):
+    """A latent site, as one run meets it."""
+
+    name: str
+    prior: Any
+    mask: Tensor | bool | None = None
+    scale: Tensor | float = 1.0
+    spare: Tensor | None = None  # the rows that `obs_mask` observes, and Pyro samples to no end
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether its density is the prior's, on all rows that count."""
+        return self.mask is None and not isinstance(self.scale, Tensor) and self.scale == 1
+
+
+class Placed(NamedTuple):
+    value: Tensor
+    log_density: Tensor  # of its free coordinates: the prior's, with the Jacobian
 
 
 @dataclass
 class Latent:
     name: str
     shape: torch.Size
-    kind: type  # of the constraint on one event or coordinate
+    kind: tuple[Any, ...]  # what must stay the same in all runs
+    base_shape: torch.Size  # before any transforms
     free_shape: torch.Size
     sides: Sides | None  # if the support is a box
-    edges: list[Edge]  # infinite where they are, or where they move with other latents
-    drawable: bool
+    used: Tensor | None  # the flat free coordinates that count, if some are spare
+    form: Form | None
+    flat: bool  # whether a mask or an improper prior leaves some of it without a distribution
+    on_simplex: bool
+    is_direct: bool  # whether no transform lies between its coordinates and its value
 
     @classmethod
-    def of(cls, name: str, prior: Any, like: Tensor) -> "Latent":
-        support, shape = claimed_support(prior), _shape_of(prior)
+    def of(cls, site: Site, like: Tensor) -> "Latent":
+        name, prior, support = site.name, site.prior, claimed_support(site.prior)
         if support is None:
             raise ValueError(f"site {name!r} has a prior that states no support. Give it one.")
         if support.is_discrete:
@@ -57,83 +70,129 @@ class Latent:
             audit_support(law, as_density=True)
         except NoDensity as error:
             raise ValueError(f"site {name!r} has no density: {error}") from None
-        kind, box, drawable = kind_of(prior), box_of(support), _is_drawable(prior)
-        if box is not None:
-            finite = (torch.as_tensor(edge, device=like.device).isfinite() for edge in box)
-            return cls(name, shape, kind, shape, Sides(*finite), list(box), drawable)
-        try:
-            free_shape = torch.Size(td.biject_to(support).inverse_shape(shape))
-        except NotImplementedError:
-            raise ValueError(
-                f"site {name!r} has the support {support}, onto which torch has no bijection. "
-                "Sample free coordinates, and compute it from them."
-            ) from None
-        low = 0.0 if kind is type(constraints.simplex) else -math.inf
-        return cls(name, shape, kind, free_shape, None, [low, math.inf], drawable)
+        (base, transforms), shape = _source(site), shape_of(prior)
+        region, sides = region_of(base), None
+        base_shape = free_shape = torch.Size(td.ComposeTransform(transforms).inverse_shape(shape))
+        if isinstance(region, tuple):
+            sides = Sides(*(torch.as_tensor(end, device=like.device).isfinite() for end in region))
+        else:
+            try:
+                free_shape = torch.Size(td.biject_to(region).inverse_shape(base_shape))
+            except NotImplementedError:
+                raise ValueError(
+                    f"site {name!r} has the support {region}, onto which torch has no bijection. "
+                    "Sample free coordinates, and compute it from them."
+                ) from None
+        used = None
+        if site.spare is not None:
+            rows = (~site.spare).expand(prior.batch_shape).reshape(-1, 1)
+            used = rows.expand(-1, free_shape.numel() // len(rows)).flatten().nonzero()[:, 0]
+        flat = (
+            law.partly_flat is not False
+            or not torch.as_tensor(site.mask is None or site.mask).all()
+        )
+        form, on_simplex = FORMS.get(type(base)), region is constraints.simplex
+        shapes = shape, _kind(site), base_shape, free_shape
+        return cls(name, *shapes, sides, used, form, flat, on_simplex, not transforms)
+
+    @cached_property
+    def open_ends(self) -> list[bool]:
+        return [not has.any() for has in vars(self.sides).values()] if self.sides else []
 
     @property
     def size(self) -> int:
-        return self.free_shape.numel()
-
-    @property
-    def on_simplex(self) -> bool:
-        return self.kind is type(constraints.simplex)
+        return self.free_shape.numel() if self.used is None else len(self.used)
 
     def bent(self, device: torch.device) -> Tensor:
         bent = self.sides.bent if self.sides else torch.tensor(self.on_simplex, device=device)
-        return bent.expand(self.free_shape).flatten()
+        return self._used(bent.expand(self.free_shape))
 
-    def fits(self, prior: Any) -> bool:
-        return (_shape_of(prior), kind_of(prior)) == (self.shape, self.kind)
+    def _used(self, free: Tensor) -> Tensor:
+        return free.flatten() if self.used is None else free.flatten()[self.used]
 
-    def forget_moving_edges(self, prior: Any) -> None:
-        for side, edge in enumerate(box_of(prior.support) or ()):
-            if not (torch.as_tensor(edge) == self.edges[side]).all():
-                self.edges[side] = math.inf if side else -math.inf
+    def fits(self, site: Site) -> bool:
+        """An end that is a tensor may move, so only a number shows that the kind has changed."""
+        if _kind(site) != self.kind:
+            return False
+        ends: Any = region_of(_source(site)[0]) if self.sides else ()
+        pairs = zip(ends, self.open_ends, strict=True)
+        return all(isinstance(end, Tensor) or math.isinf(end) == is_open for end, is_open in pairs)
 
-    def forward(self, u: Tensor, prior: Any) -> tuple[Tensor, Tensor]:
-        """The value at flat free coordinates, and the log Jacobian."""
-        u = u.reshape(self.free_shape)
+    def place(self, u: Tensor, site: Site) -> Placed:
+        """From its flat free coordinates."""
+        if self.used is not None:
+            places = self.used.new_zeros(self.free_shape.numel())
+            places[self.used] = torch.arange(1, len(u) + 1, device=u.device)
+            u = torch.cat([u.new_zeros(1), u])[places]
+        (base, transforms), u = _source(site), u.reshape(self.free_shape)
+        x, change = self._onto(region_of(base), u)
+        value = td.ComposeTransform(transforms)(x.to(u.dtype)).to(u.dtype)
+        form = FORMS.get(type(base), Form())
+        if not site.is_plain or site.spare is not None:
+            return Placed(value, _weighted(site, value, change))
+        if form.log_density is not None:
+            return Placed(value, form.log_density(base, u).sum())
+        return Placed(value, _log_prior(base, x, None).sum() + change.sum())
+
+    def _onto(self, region: Any, u: Tensor) -> tuple[Tensor, Tensor]:
+        """The point, and the log Jacobian with the batch's dimensions in front."""
         if self.sides:
-            x, change = self.sides.forward(u, *_ends(prior))
-        elif self.on_simplex:
-            x, change = onto_simplex(u)
-        else:
-            transform = td.biject_to(prior.support)
-            x = transform(u)
-            change = transform.log_abs_det_jacobian(u, x)
-        return x, change.sum()
+            return self.sides.forward(u, *region)
+        if self.on_simplex:
+            return onto_simplex(u)
+        transform = td.biject_to(region)
+        x = transform(u)
+        return x, transform.log_abs_det_jacobian(u, x)
 
-    def inverse(self, x: Tensor, prior: Any) -> Tensor:
-        """For a prior that is `drawable`."""
-        if self.sides is None:
-            return from_simplex(x).flatten()
-        return (self.sides.inverse(x, *_ends(prior)) if self.sides.bent.any() else x).flatten()
-
-    def rounded(self, x: Tensor, dtype: torch.dtype) -> Tensor:
-        """Rounding must not put a scale at 0, say."""
-        low, high = (
-            torch.as_tensor(edge, dtype=WORK, device=x.device).detach() for edge in self.edges
-        )
-        ends: Any = round_inward(low, 1, dtype, True), round_inward(high, -1, dtype, True)
-        return x.to(dtype).clamp(*ends)
+    def draw(self, site: Site) -> Tensor:
+        """Flat free coordinates from the prior, if it has a `form`."""
+        base = _source(site)[0]
+        if (draw := FORMS[type(base)].draw) is not None:
+            return self._used(draw(base, self.base_shape))
+        assert self.sides is not None
+        x = base.expand(self.base_shape[: len(self.base_shape) - len(base.event_shape)]).sample()
+        ends: Any = region_of(base)
+        return self._used(self.sides.inverse(x, *ends) if self.sides.bent.any() else x)
 
 
-def kind_of(prior: Any) -> type:
-    return type(per_coordinate(prior.support))
+def ends_of(site: Site, like: Tensor) -> list[Tensor]:
+    """Between which the value lies in this run. They may move with other latents."""
+    region = region_of(site.prior)
+    if not isinstance(region, tuple):
+        region = 0.0 if region is constraints.simplex else -math.inf, math.inf
+    return [torch.as_tensor(end, dtype=WORK, device=like.device) for end in region]
 
 
-def _shape_of(prior: Any) -> torch.Size:
-    return torch.Size([*prior.batch_shape, *prior.event_shape])
+def rounded(x: Tensor, low: Tensor, high: Tensor, dtype: torch.dtype) -> Tensor:
+    """For many points. Rounding must not put a scale at 0, say."""
+    low, high = (
+        unexpanded(end, 0)[(slice(None), *[None] * (x.dim() - end.dim()))] for end in (low, high)
+    )
+    ends: Any = round_inward(low, 1, dtype, True), round_inward(high, -1, dtype, True)
+    return x.to(dtype).clamp(*ends)
 
 
-def _ends(prior: Any) -> tuple[Edge, Edge]:
-    box = box_of(prior.support)
-    assert box is not None
-    return box
+def _source(site: Site) -> tuple[Any, list[td.Transform]]:
+    """Where the free coordinates land first. A weighted density needs the value's own."""
+    direct = not site.is_plain or site.spare is not None
+    return (core_of(site.prior), []) if direct else as_image(site.prior)
 
 
-def _is_drawable(prior: Any) -> bool:
-    while type(prior) in (ExpandedDistribution, td.Independent, pd.Independent):
-        prior = prior.base_dist
-    return type(prior) in _DRAWABLE
+def _kind(site: Site) -> tuple[Any, ...]:
+    base, transforms = _source(site)
+    region: Region = region_of(base)
+    return shape_of(site.prior), type(region), len(transforms)
+
+
+def _log_prior(prior: Any, value: Tensor, mask: Any) -> Tensor:
+    values, inside = observe(prior, value, mask, mapped_onto=True)
+    return torch.where(inside, values, -math.inf)
+
+
+def _weighted(site: Site, value: Tensor, change: Tensor) -> Tensor:
+    """Pyro's masks and scales leave the Jacobian alone. Spare rows count for nothing."""
+    if site.spare is None:
+        return (_log_prior(site.prior, value, site.mask) * site.scale).sum() + change.sum()
+    batch = site.prior.batch_shape
+    change = torch.where(site.spare, 0.0, change.reshape(*batch, -1).sum(-1))
+    return (_log_prior(site.prior, value, ~site.spare) * site.scale).sum() + change.sum()

@@ -1,7 +1,6 @@
 """A factor that is a function: how it is recorded, and how it is called where that fails."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -16,8 +15,9 @@ from torch_rs.bounds.recorder import IsRandom, record
 from torch_rs.bounds.recording import NoProof, Recording, leaves, widened
 from torch_rs.bounds.simplify import Builder
 from torch_rs.bounds.sums import finished
-from torch_rs.engine.device import WORK, spans
+from torch_rs.engine.device import WORK, spans, vectorised
 from torch_rs.engine.limits import poll
+from torch_rs.engine.thread_state import without_reads
 from torch_rs.engine.validation import Unvalidated
 from torch_rs.errors import require
 from torch_rs.targets.batched_function import BatchedFunction
@@ -31,7 +31,7 @@ _UNKNOWN_WIDTH = 1 << 15
 class LogFactor:
     """`function(x, *args)` is the log density of one point for one batch element.
 
-    It may also return whether the element's data are possible. If it `closes` over the batch, it
+    It may also return the `Margin`s of its parameters, and then whether its data are possible. If it `closes` over the batch, it
     takes a point for each element at once, and has no `args`.
     """
 
@@ -120,7 +120,9 @@ class LogFactor:
         self.width = width_of(recording)
         return recording
 
-    def require_no_chance(self, flaw: NoProof, x: Tensor, site: str = "") -> None:
+    def require_no_chance(
+        self, flaw: NoProof, x: Tensor, site: Callable[[], str] = lambda: "it"
+    ) -> None:
         """Random numbers that differ between calls leave no density to draw from."""
         if not isinstance(flaw, IsRandom):
             return
@@ -133,7 +135,7 @@ class LogFactor:
                 and flaw.stream.equal(again.stream)
             ):
                 raise ValueError(
-                    f"the {self.name} changes between runs: {site or 'it'} {flaw}. Put a network "
+                    f"the {self.name} changes between runs: {site()} {flaw}. Put a network "
                     "in eval() mode, and draw all other random numbers by pyro.sample or outside."
                 ) from None
         except NoProof:
@@ -144,9 +146,12 @@ class LogFactor:
         build, size = Builder(low[None], high[None]), self.batch_shape.numel()
         args = self._batched() if size > 1 else []
         output, *rest = lower(recording, build, build.unknown, args, size if self.closes else 1)
-        for possible in rest:
+        for margins in rest[:1]:
+            if margins.size:
+                output = output + build.valid(margins)
+        for possible in rest[1:]:
             if not possible.terms:
-                cause = f"has data that are NaN or outside the support of the {self.name}"
+                cause = f"has data that are NaN, infinite or outside the support of the {self.name}"
                 require(possible.offset[:, 0] > 0.5, cause, "Correct them, or use another family.")
         return finished(build, output)
 
@@ -165,7 +170,7 @@ class LogFactor:
         rows = [rows[elements] for rows in self._batched()] if len(recording.inputs) > 1 else []
         x = x if self.example.is_floating_point() else x.long()
         x = x[:, None].expand(-1, size, *self.event_shape) if self.closes else x
-        found = torch.vmap(replay or recording.replay)(*leading, x, *rows)
+        found = vectorised(replay or recording.replay, *leading, x, *rows)
         if not self.closes:
             return found
         own = torch.arange(len(x), device=x.device), elements
@@ -221,8 +226,8 @@ class LogFactor:
             return list(leaves(self._call(*self._inputs(point, rows if shared else own))))[:2]
 
         try:
-            with Unvalidated(), warnings.catch_warnings(action="ignore"):
-                return _density(torch.vmap(call)(x, *(() if shared else rows)))
+            with Unvalidated(), without_reads():
+                return _density(vectorised(call, x, *(() if shared else rows)))
         except torch.linalg.LinAlgError:
             return None
         except (RuntimeError, ValueError, TypeError, AssertionError):  # or else it comes again
@@ -241,8 +246,11 @@ class LogFactor:
 
 
 def _density(outputs: list[Tensor]) -> Tensor:
-    """From the outputs for many points."""
-    return outputs[0].to(WORK).reshape(len(outputs[0]))
+    """From the outputs for many points. It is NaN where a parameter is invalid."""
+    values = outputs[0].to(WORK).reshape(len(outputs[0]))
+    if len(outputs) < 2 or not outputs[1].numel():
+        return values
+    return values.masked_fill((outputs[1] < 0).any(1), math.nan)
 
 
 def width_of(recording: Recording) -> int:

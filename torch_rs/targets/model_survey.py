@@ -1,24 +1,36 @@
 """Finds a Pyro model's latents, and a point at which its density is positive."""
 
 import math
+import traceback
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+import pyro
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
-from torch_rs.engine.device import WORK
+from torch_rs.bounds.recording import leaves
+from torch_rs.engine.device import WORK, require_float64
 from torch_rs.engine.limits import poll
 from torch_rs.engine.random import fixed_generator
 from torch_rs.engine.validation import Unvalidated
+from torch_rs.errors import BudgetError, is_library
 from torch_rs.families.family import standard_normal
-from torch_rs.targets.latents import Latent
-from torch_rs.targets.model_run import ModelRun
+from torch_rs.targets.latents import Latent, Placed, Site
+from torch_rs.targets.model_run import Choice, ModelRun
+from torch_rs.targets.parameters import Relocate
+from torch_rs.targets.priors import shape_of
 
+FILLER = "torch_rs.filler"  # a site that gives a model without latents a coordinate to draw
 _SPREADS = (0.1, 0.1, 1.0, 2.0, 2.0)  # of the points that every model is tried at
 _FURTHER = (3.0, 10.0, 30.0, 1e3, 1e6) * 12  # and of those for a model that is zero at these
+
+
+class ModelError(ValueError, RuntimeError):
+    """One of torch's errors, with the site at which it arose."""
 
 
 @dataclass
@@ -26,39 +38,72 @@ class Structure:
     call: Callable[[], Any]
     like: Tensor  # a scalar of the draws' dtype
     latents: dict[str, Latent] = field(default_factory=dict)
-    drawable: bool = False  # whether a run of the model draws from the prior
+    drawable: bool = False  # whether we can run the model forward from its prior
 
     def discover(self) -> ModelRun:
         self.latents = {}
 
-        def choose(name: str, prior: Any) -> Tensor:
-            latent = self.latents[name] = Latent.of(name, prior, self.like)
-            return latent.forward(self.like.new_zeros(latent.size), prior)[0].to(self.like.dtype)
+        def choose(site: Site) -> Placed:
+            latent = self.latents[site.name] = Latent.of(site, self.like)
+            return latent.place(self.like.new_zeros(latent.size), site)
 
-        run = ModelRun(self.call, choose, self.like)
-        drawable = all(latent.drawable for latent in self.latents.values())
-        self.drawable = drawable and not run.reweighs_a_prior
+        with _Devices(self.like.device):
+            run = _explained_run(self.call, choose, self.like)
+        plain = all(site.is_plain for site in run.sites.values())
+        self.drawable = plain and all(latent.form for latent in self.latents.values())
         return run
 
-    def run(self, u: Tensor, surveying: bool = False) -> tuple[ModelRun, Tensor]:
-        """At free coordinates; with the log Jacobian."""
-        sizes, changes = [latent.size for latent in self.latents.values()], []
+    def run(self, u: Tensor) -> ModelRun:
+        """At free coordinates."""
+        sizes = [latent.size for latent in self.latents.values()]
         parts = dict(zip(self.latents, u.split(sizes), strict=True))
 
-        def choose(name: str, prior: Any) -> Tensor:
-            latent = self.latents.get(name)
-            if latent is None or not latent.fits(prior):
-                raise _changing(name)
-            if surveying:
-                latent.forget_moving_edges(prior)
-            value, change = latent.forward(parts[name], prior)
-            changes.append(change)
-            return value.to(u.dtype)
+        def choose(site: Site) -> Placed:
+            latent = self.latents.get(site.name)
+            if latent is None or not latent.fits(site):
+                raise _changing(site.name)
+            return latent.place(parts[site.name], site)
 
-        run = ModelRun(self.call, choose, u.new_zeros(()))
+        run = ModelRun(choose, u.new_zeros(())).of(self.call)
         for name in self.latents.keys() - run.latents.keys():
             raise _changing(name)
-        return run, sum(changes, u.new_zeros(()))
+        return run
+
+
+class _Devices(TorchFunctionMode):
+    """A model may close over its data, and the latents must be where those are."""
+
+    def __init__(self, device: torch.device) -> None:
+        super().__init__()
+        self.device = device
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        for value in leaves(args) if self.device.type == "cpu" else ():
+            if isinstance(value, Tensor) and not (value.is_cpu or value.is_meta):
+                raise Relocate(value.device)
+        return func(*args, **(kwargs or {}))
+
+
+def _explained_run(call: Callable[[], Any], choose: Choice, like: Tensor) -> ModelRun:
+    """torch's errors about shapes name no site."""
+    run = ModelRun(choose, like, wide=False)
+    try:
+        return run.of(call)
+    except (RuntimeError, ValueError) as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [frame for frame in frames if not is_library(frame.filename)]
+        named = isinstance(error, BudgetError) or str(error).startswith(("site ", "plate ", "the "))
+        if named or type(error) not in (RuntimeError, ValueError):
+            raise
+        if (site := run.current) is not None:
+            value, fn = site["value"], site["fn"]
+            given = f"a value of shape {tuple(value.shape)} and " if hasattr(value, "shape") else ""
+            own = f" of shape {tuple(shape_of(fn))}" if hasattr(fn, "event_shape") else ""
+            where = f"site {site['name']!r} fails, with {given}a distribution{own}"
+        else:
+            where = f"after site {[*run.margins][-1]!r}" if run.margins else "before its first site"
+            where = f"the model fails {where}" + (f", at `{lines[-1].line}`" if lines else "")
+        raise ModelError(f"{where}: {error}") from error
 
 
 def _changing(name: str) -> ValueError:
@@ -71,54 +116,69 @@ def _changing(name: str) -> ValueError:
 @torch.no_grad()
 def survey(call: Callable[[], Any], like: Tensor) -> tuple[Structure, Tensor]:
     """The structure, and two points `(2, dimension)`, of which the first has a positive density."""
-    with Unvalidated():
-        structure = _in_its_dtype(call, like)
-        if not sum(latent.size for latent in structure.latents.values()):
-            raise ValueError("the model has no latent site. Add a pyro.sample without obs.")
-        return structure, _two_points(structure)
+    require_float64(like.device)
+    try:
+        with Unvalidated():
+            structure, run = _in_its_dtype(call, like)
+            if not run.margins:
+                raise ValueError("the model has no latent or observed site. Add a pyro.sample.")
+            if not sum(latent.size for latent in structure.latents.values()):
+                structure = _in_its_dtype(_with_filler(call, structure.like), structure.like)[0]
+            return structure, _two_points(structure)
+    except Relocate as move:
+        return survey(call, like.to(move.device))
 
 
-def _in_its_dtype(call: Callable[[], Any], like: Tensor) -> Structure:
+def _with_filler(call: Callable[[], Any], like: Tensor) -> Callable[[], Any]:
+    def filled() -> Any:
+        pyro.sample(FILLER, pyro.distributions.Normal(like.new_zeros(()), 1.0))
+        return call()
+
+    return filled
+
+
+def _in_its_dtype(call: Callable[[], Any], like: Tensor) -> tuple[Structure, ModelRun]:
     """float64 if the model has any and runs in it."""
     narrow, wide = Structure(call, like.float()), Structure(call, like.to(WORK))
     first, second = (wide, narrow) if like.dtype == WORK else (narrow, wide)
     try:
-        if first.discover().log_joint().dtype != WORK or first is wide:
-            return first
+        run = first.discover()
     except RuntimeError:  # a matrix of the other dtype, say; any other error comes again
-        second.discover()
-        return second
+        return second, second.discover()
+    if run.log_joint().dtype != WORK or first is wide:
+        return first, run
     try:
-        wide.discover()
+        return wide, wide.discover()
     except RuntimeError:
-        return narrow
-    return wide
+        return narrow, run
 
 
 def _two_points(structure: Structure) -> Tensor:
     like, generator = structure.like, fixed_generator(structure.like.device)
     bent = torch.cat([latent.bent(like.device) for latent in structure.latents.values()])
-    tried: list[tuple[float, Tensor]] = []
-    runs: list[ModelRun] = []
+    found: list[Tensor] = []
+    complaints: Counter[tuple[str, str]] = Counter()
     for number, spread in enumerate(_SPREADS + _FURTHER):
-        if number >= len(_SPREADS) and any(math.isfinite(height) for height, _ in tried):
+        if number >= len(_SPREADS) and found:
             break
         poll()
         u = spread * standard_normal(bent.shape, like.to(WORK), generator)
         u = torch.where(bent, u.clamp(-30, 30), u).to(like.dtype)
         try:
-            run = structure.run(u, surveying=True)[0]
-            if number < len(_SPREADS):
-                _require_same(run, structure.run(u)[0])
-        except torch.linalg.LinAlgError:  # the point is ours, and not the user's
+            run = structure.run(u)
+            if number < 2:
+                _require_same(run, structure.run(u))
+        except torch.linalg.LinAlgError as error:  # the point is ours, and not the user's
+            complaints.update([("?", f"a matrix that fails ({error})")])
             continue
-        runs.append(run)
-        tried.append((float(run.log_joint()), u.to(WORK)))
-    found = [u for height, u in tried if math.isfinite(height)]
+        complaints.update((own := run.complaints()).items())
+        if not own:
+            found.append(u.to(WORK))
     if not found:
+        (name, complaint), _ = complaints.most_common(1)[0]
         raise ValueError(
-            f"site {_worst(runs)!r} has a zero or NaN density wherever we try. Check that its data "
-            "hold no NaN and lie in its support, and that its parameters are valid."
+            f"site {name!r} has {complaint}, wherever we try. Check that its data are finite and "
+            "lie in its support, and that its parameters are valid."
         )
     return torch.stack([found[0], found[1] if len(found) > 1 else 1.01 * found[0]])
 
@@ -132,13 +192,3 @@ def _require_same(first: ModelRun, second: ModelRun) -> None:
                 f"the model changes between runs: site {name!r} has another density at the same "
                 "latents. Draw all of its random numbers by pyro.sample, or use SVI."
             )
-
-
-def _worst(runs: list[ModelRun]) -> str:
-    failures = Counter(
-        name
-        for run in runs
-        for name, value in (run.priors | run.likelihoods).items()
-        if not value.isfinite()
-    )
-    return max(failures, key=failures.__getitem__, default="?")

@@ -19,14 +19,26 @@ from torch.nn.functional import binary_cross_entropy_with_logits, logsigmoid
 
 from torch_rs.engine.device import under_torch_func
 from torch_rs.families.composite import sum_last
-from torch_rs.targets.constraint_edges import claimed_support, hull_of, per_coordinate, satisfies
+from torch_rs.targets.constraint_edges import (
+    claimed_support,
+    hull_of,
+    is_strict,
+    per_coordinate,
+    satisfies,
+)
 from torch_rs.targets.known_families import given
 from torch_rs.targets.newer_families import GeneralizedPareto
 from torch_rs.targets.subclasses import Ancestors
+from torch_rs.targets.transform_laws import steps_of
 
 
-def observe(d: Any, value: Tensor, mask: Tensor | bool | None = None) -> tuple[Tensor, Tensor]:
-    """The log density of each value, and whether it is in the support. It is 0 off the `mask`."""
+def observe(
+    d: Any, value: Tensor, mask: Tensor | bool | None = None, mapped_onto: bool = False
+) -> tuple[Tensor, Tensor]:
+    """The log density of each value, and whether it is in the support. It is 0 off the `mask`.
+
+    A value that was `mapped_onto` the support that `d` claims needs no check against that.
+    """
     lineage, event_dim = _ancestors(d), len(d.event_shape)
     kind = lineage.ancestor if lineage.same_density else None
     if mask is False:
@@ -36,54 +48,81 @@ def observe(d: Any, value: Tensor, mask: Tensor | bool | None = None) -> tuple[T
         )
         return zeros, zeros == 0
     mask = None if mask is True else mask
+    if kind is pd.NanMaskedNormal:
+        mask = value.isfinite() if mask is None else mask & value.isfinite()
     if kind is ExpandedDistribution:
-        values, inside = observe(d.base_dist, value, mask)
+        values, inside = observe(d.base_dist, value, mask, mapped_onto)
         return values.expand(torch.broadcast_shapes(values.shape, d.batch_shape)), inside
     if kind is pd.MaskedDistribution:
-        return observe(
-            d.base_dist, value, d._mask if mask is None or d._mask is False else mask & d._mask
-        )
+        both = d._mask if mask is None or d._mask is False else mask & d._mask
+        return observe(d.base_dist, value, both, mapped_onto)
     if kind is td.Independent:
         dims = d.reinterpreted_batch_ndims
-        values, inside = observe(
-            d.base_dist, value, None if mask is None else mask[(..., *[None] * dims)]
-        )
+        inner = None if mask is None else mask[(..., *[None] * dims)]
+        values, inside = observe(d.base_dist, value, inner, mapped_onto)
         return sum_last(values, dims), _all_last(inside.expand(values.shape), dims)
+    if kind is pd.MaskedMixture:
+        masks = (~d.mask, d.mask) if mask is None else (mask & ~d.mask, mask & d.mask)
+        off, on = map(observe, (d.component0, d.component1), (value, value), masks)
+        return off[0] + on[0], off[1] & on[1]
     if kind is td.MixtureSameFamily:
         each = None if mask is None else mask[..., None]
         values, inside = observe(d.component_distribution, value.unsqueeze(-1 - event_dim), each)
         total = (
             torch.where(inside, values, -math.inf) + _log_weights(d.mixture_distribution)
         ).logsumexp(-1)
-        return total, inside.any(-1)
+        return total if mask is None else torch.where(mask, total, 0.0), inside.any(-1)
     support = claimed_support(d)
-    if mask is not None:
-        value = torch.where(mask[(..., *[None] * event_dim)], value, _filler(support, value))
-    values = _DENSITIES[kind](d, value) if kind in _DENSITIES else d.log_prob(value)
-    inside = satisfies(support or constraints.real, value, event_dim)
-    if isinstance(d, td.TransformedDistribution) and claims_too_much(d):
+    if kind is pd.Delta and value is d.v:  # as after a reparametrisation
+        values, mapped_onto = d.log_density, True
+    else:
+        if mask is not None:
+            value = torch.where(mask[(..., *[None] * event_dim)], value, _filler(support, value))
+        values = _DENSITIES[kind](d, value) if kind in _DENSITIES else d.log_prob(value)
+    if mapped_onto or kind is pd.NanMaskedMultivariateNormal:
+        inside = torch.ones((), dtype=torch.bool, device=value.device)
+    else:
+        inside = _is_in(support or constraints.real, value, event_dim)
+    if isinstance(d, td.TransformedDistribution) and not has_own_support(d):
         inside = inside & _inside_the_base(d, value)
-    return (values, inside) if mask is None else (values * mask, inside | ~mask)
+    return (values, inside) if mask is None else (torch.where(mask, values, 0.0), inside | ~mask)
 
 
-def claims_too_much(d: Any) -> bool:
-    """Whether its `support` may hold more than the truth, so that `observe` checks further."""
-    while isinstance(d, ExpandedDistribution | pd.MaskedDistribution | td.Independent):
-        d = d.base_dist
-    if isinstance(d, td.TransformedDistribution):
-        own = (
-            inspect.getattr_static(d, "support") is not vars(td.TransformedDistribution)["support"]
-        )
-        base = per_coordinate(claimed_support(d.base_dist) or constraints.real)
-        return not own and (base is not constraints.real or claims_too_much(d.base_dist))
-    return isinstance(d, td.MixtureSameFamily)
+def has_own_support(d: Any) -> bool:
+    return inspect.getattr_static(d, "support") is not vars(td.TransformedDistribution)["support"]
+
+
+def _is_in(support: Any, value: Tensor, event_dim: int) -> Tensor:
+    """torch counts an infinity as real. It also holds float32 data to float64's tolerance."""
+    checked = value.float() if is_strict(support) else value
+    return satisfies(support, checked, event_dim) & _all_last(value.abs() != math.inf, event_dim)
 
 
 def _inside_the_base(d: Any, value: Tensor) -> Tensor:
-    for transform in reversed(d.transforms):
+    """Each step of a chain has its own codomain, outside which its inverse may still be finite."""
+    inside, event_dim = torch.ones((), dtype=torch.bool, device=value.device), len(d.event_shape)
+    steps = list(steps_of(d.transforms))
+    for place, transform in reversed(list(enumerate(steps))):
+        if per_coordinate(transform.codomain) is not constraints.real:
+            inside = inside & satisfies(transform.codomain, value, event_dim)
+        bounded = [d.base_dist, *steps[:place]]
+        if not any(map(_is_bounded, bounded)):
+            return inside
         value = transform.inv(value)
-    inside = observe(d.base_dist, value)[1]
-    return _all_last(inside, len(d.base_dist.batch_shape) - len(d.batch_shape))
+        event_dim += transform.domain.event_dim - transform.codomain.event_dim
+    rest = observe(d.base_dist, value)[1]
+    return inside & _all_last(rest, len(d.base_dist.batch_shape) - len(d.batch_shape))
+
+
+def _is_bounded(part: Any) -> bool:
+    """Whether a transform or a distribution may leave out some real values."""
+    if isinstance(part, td.Transform):
+        return per_coordinate(part.codomain) is not constraints.real
+    while isinstance(part, ExpandedDistribution | pd.MaskedDistribution | td.Independent):
+        part = part.base_dist
+    if isinstance(part, td.TransformedDistribution) and not has_own_support(part):
+        return any(map(_is_bounded, (part.base_dist, *steps_of(part.transforms))))
+    return per_coordinate(claimed_support(part) or constraints.real) is not constraints.real
 
 
 def _all_last(flags: Tensor, dims: int) -> Tensor:
@@ -197,9 +236,11 @@ _DENSITIES: dict[Any, Callable[[Any, Tensor], Tensor]] = {
     td.Uniform: lambda d, y: 0 * y - (d.high - d.low).log(),
     td.VonMises: _von_mises,
     td.Weibull: _weibull,
+    pd.NanMaskedNormal: td.Normal.log_prob,
     pd.Logistic: lambda d, y: (
         logsigmoid(z := (y - d.loc) / d.scale) + logsigmoid(-z) - d.scale.log()
     ),
 }
 _WRAPPERS = (ExpandedDistribution, pd.MaskedDistribution, td.Independent, td.MixtureSameFamily)
-_ancestors = Ancestors({*_DENSITIES, *_WRAPPERS})
+_SPECIAL = (pd.Delta, pd.MaskedMixture, pd.NanMaskedMultivariateNormal)
+_ancestors = Ancestors({*_DENSITIES, *_WRAPPERS, *_SPECIAL})

@@ -35,7 +35,9 @@ class Relocate(Exception):
 
 def identical(first: Tensor, second: Tensor) -> bool:
     same_kind = (first.dtype, first.device) == (second.dtype, second.device)
-    return same_kind and torch.equal(first, second)
+    if not same_kind or first.shape != second.shape:
+        return False
+    return torch.equal(first, second) or bool(first.isclose(second, 0, 0, equal_nan=True).all())
 
 
 class Snapshot:

@@ -1,5 +1,6 @@
 """Programs for the terms of a target, so that it can be bounded as a whole."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import torch
@@ -78,6 +79,16 @@ def with_proved_bounds(target: Target, despite_promises: bool = False) -> Target
     for place, term in enumerate(terms):
         if isinstance(term, Unknown) and (despite_promises or not term.proven):
             terms[place] = recorded(term, target)
+    return replace(target, terms=terms)
+
+
+def with_twins(target: Target) -> Target:
+    """Each unknown family that nothing was promised about holds its program, if it has one."""
+    terms = list(target.terms)
+    for place, term in enumerate(terms):
+        if isinstance(term, Unknown) and not term.proven:
+            with suppress(NoProof, ValueError):
+                terms[place] = replace(term, twin=recorded(term, target))
     return replace(target, terms=terms)
 
 

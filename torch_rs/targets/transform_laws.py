@@ -100,6 +100,9 @@ def image_of(law: Law, transform: Transform, like: Tensor, event_dim: int) -> La
             ends = round_inward(low, 1, y.dtype, True), round_inward(high, -1, y.dtype, True)
             y = y.clamp(*(torch.as_tensor(end, dtype=y.dtype, device=y.device) for end in ends))
         x = _snapped(transform.inv(y), law.constraint)
+        if is_recording():  # a program does not overflow
+            change = transform.log_abs_det_jacobian(x, y)
+            return law.log_prob(x) - sum_last(change, event_dim - transform.domain.event_dim)
         overflowed = ~x.isfinite()  # at the very edge of the image
         x = torch.where(overflowed, law.inner_point(x), x)
         change = transform.log_abs_det_jacobian(x, y)

@@ -18,7 +18,7 @@ from torch_rs.bounds.simplify import Builder
 from torch_rs.bounds.sums import finished
 from torch_rs.engine.device import WORK, chunk_size, spans
 from torch_rs.engine.limits import poll
-from torch_rs.targets.coordinates_map import Sides, from_simplex, onto_simplex
+from torch_rs.targets.coordinates_map import FAR_LOG_LIMIT, Sides, from_simplex, onto_simplex
 from torch_rs.targets.function_terms import frame_of
 from torch_rs.targets.proofs import recorded
 from torch_rs.targets.target import Target
@@ -37,6 +37,8 @@ class Unconstrained:
     to_value: Function = lambda u, elements: u
     cost: float = 1.0  # of `call` for one point, in numbers
     scattered: Tensor | None = None  # (several, size, dimension): more starts, for other modes
+    flat: str = ""  # names the improper priors, without which it is surely integrable if bounded
+    name_point: Callable[[Tensor, Tensor], str] = lambda u, element: "its mode"
 
     @cached_property
     def proof(self) -> Program | NoProof:
@@ -65,9 +67,11 @@ def in_chunks(function: Function, u: Tensor, elements: Tensor, cost: float) -> T
     return result
 
 
-def reach_of(bent: Tensor) -> tuple[Tensor, Tensor]:
-    """The box on which simplifications must hold."""
-    reach = torch.where(bent, 700.0, torch.tensor(REACH, dtype=WORK, device=bent.device))[None]
+def reach_of(
+    bent: Tensor, logs: float = FAR_LOG_LIMIT, reals: float = REACH
+) -> tuple[Tensor, Tensor]:
+    """By default, the box on which simplifications must hold."""
+    reach = torch.where(bent, logs, torch.tensor(reals, dtype=WORK, device=bent.device))[None]
     return -reach, reach
 
 
@@ -113,7 +117,13 @@ def unconstrained(target: Target) -> Unconstrained | None:
             if term.num_factors:
                 program = recorded(term, target).program.map(lambda tensor: tensor[:, 0])
                 total = total + build.inline(program, x, term.num_factors)
-        return finished(build, total)
+        program = finished(build, total)
+        require_same(call, lambda u, own: program.take(own)(u), start)
+        return program
+
+    def name_point(u: Tensor, element: Tensor) -> str:
+        x = mapped(u[None, None], element[None])[0].flatten()[:4].cpu().tolist()
+        return f"[{', '.join(f'{number:.4g}' for number in x)}]"
 
     guides = [term for term in target.terms if not term.loose and term.num_factors]
     guess = guides[0].mode()[:, 0].mean(0).reshape(-1, low.shape[1])
@@ -122,5 +132,23 @@ def unconstrained(target: Target) -> Unconstrained | None:
         target.size, -1
     )
     return Unconstrained(
-        start, bent, call, prove, lambda u, elements: mapped(u, elements)[0], target.cost
+        start,
+        bent,
+        call,
+        prove,
+        lambda u, elements: mapped(u, elements)[0],
+        target.cost,
+        flat="a factor" if target.has_flat_factors else "",
+        name_point=name_point,
     )
+
+
+def require_same(first: Function, second: Function, centre: Tensor) -> None:
+    """A program that we have put together or rewritten, against its source, around `centre`."""
+    size, dimension = centre.shape
+    elements = torch.linspace(0, size - 1, min(size, 4), dtype=WORK, device=centre.device).long()
+    turns = torch.arange(1, 1 + 8 * dimension, dtype=WORK, device=centre.device)
+    u = centre[elements] + 2 * (2.4 * turns).sin().view(8, 1, dimension)
+    one, other = first(u, elements), second(u, elements)
+    if ((one - other).abs() > 1e-4 + 1e-6 * one.abs())[(one > -1e9) & (other > -1e9)].any():
+        raise NoProof("takes values that our rewritten form of it does not reproduce")

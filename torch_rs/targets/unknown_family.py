@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_rs.engine.device import WORK
 from torch_rs.engine.random import Generator, drawing_from, fixed_generator
-from torch_rs.families.family import Edge, Flag, Shape, filled, within
+from torch_rs.families.family import Edge, Family, Flag, Shape, filled, within
 from torch_rs.families.invertible import Invertible
 from torch_rs.targets.audit import audit, audit_support, cdf_agrees
 from torch_rs.targets.batched_function import BatchedFunction, layers
@@ -109,6 +109,7 @@ class Unknown(Invertible):
     given_peak: Tensor | None = None
     partly_flat: Flag = False
     wholly_flat: Flag = False
+    twin: Family | None = None  # its program, which shows a quadrature where mass can hide
 
     explicit = reparameterized = fills_box = False
 

@@ -20,6 +20,7 @@ from torch.distributions import constraints
 from torch.nn.functional import logsigmoid
 
 from torch_rs.engine.random import drawing_privately
+from torch_rs.engine.thread_state import is_recording
 from torch_rs.engine.validation import Unvalidated
 from torch_rs.errors import OutOfRange
 from torch_rs.families.composite import sum_last
@@ -147,14 +148,17 @@ def _trusted(d: Any, _: Reading) -> Law:
     law = _claimed(d, claimed_support(d))
     log_prob = law.log_prob
 
+    def without_nan(x: Tensor) -> Tensor:
+        """At the very edge of a support, torch may give NaN. A program has none there."""
+        values = log_prob(x)
+        return values if is_recording() else values.masked_fill(values.isnan(), -math.inf)
+
     def cdf(x: Tensor) -> Tensor:
         with Unvalidated():  # some families are transforms of a uniform, which far points leave
             return d.cdf(x)
 
     if not (d.event_shape or law.discrete):
-        # At the very edge of a support, torch may give NaN.
-        law.log_prob = lambda x: (values := log_prob(x)).masked_fill(values.isnan(), -math.inf)
-        law.cdf, law.icdf = cdf, d.icdf
+        law.log_prob, law.cdf, law.icdf = without_nan, cdf, d.icdf
     return law
 
 

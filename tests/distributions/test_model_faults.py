@@ -1,0 +1,238 @@
+"""Models whose meaning a reading could get wrong, with the right answers."""
+
+import math
+
+import pyro
+import pyro.distributions as pd
+import pytest
+import torch
+from pyro import poutine, sample
+from pyro.distributions.transforms import AffineTransform, SigmoidTransform
+from scipy import stats
+
+import torch_rs as rs
+from tests.harness import assert_close, assert_fits, assert_mean
+
+T = torch.tensor
+DRAWS = 20_000
+pytestmark = pytest.mark.usefixtures("float64")
+
+
+def sparse_coin():
+    sample("y", pd.Bernoulli(sample("x", pd.Beta(0.001, 0.001))), obs=T([1.0, 0.0, 0.0, 0.0]))
+
+
+def moving_support():
+    n = sample("n", pd.Normal(100.0, 10.0))
+    sample("y", pd.Normal(sample("x", pd.Uniform(0.0, n.clamp(min=10))), 5.0), obs=T(50.0))
+
+
+def angle():
+    sample("y", pd.Normal(sample("x", pd.VonMises(0.0, 2.0)), 10.0), obs=T(0.0))
+
+
+def squashed():
+    steps = [SigmoidTransform(), AffineTransform(2.0, 3.0)]
+    x = sample("x", pd.TransformedDistribution(pd.Logistic(0.0, 1.0), steps))
+    sample("y", pd.Normal(x, 1.0), obs=T(5.0))
+
+
+def scaled_hidden_row():
+    s = sample("x", pd.LogNormal(0.0, 0.5))
+    with poutine.scale(scale=0.5), pyro.plate("rows", 3):
+        sample("y", pd.Normal(0.0, s), obs=T([1.5, -2.0, 0.0]), obs_mask=T([True, True, False]))
+
+
+def with_a_sample_shape():
+    x = sample("x", pd.Normal(0.0, 1.0), sample_shape=(3,))
+    sample("y", pd.Normal(x.sum(), 1.0), obs=T(4.0))
+
+
+def sparse_shares():
+    x = sample("x", pd.Dirichlet(torch.full((3,), 0.1)))
+    sample("y", pd.Multinomial(10, x), obs=T([7.0, 3.0, 0.0]))
+
+
+def vague_rates():
+    sample("y", pd.Poisson(sample("x", pd.Gamma(0.01, 0.01).expand([2]))), obs=T([0.0, 500.0]))
+
+
+def mode_at_a_jump():
+    x = sample("x", pd.Normal(0.0, 4.0))
+    pyro.factor("cliff", torch.where(x < 0, 10 * x, -10.0))
+
+
+def mixture_prior():
+    parts = pd.Normal(T([-2.0, 3.0]), 1.0)
+    x = sample("x", pd.MixtureSameFamily(pd.Categorical(T([0.5, 0.5])), parts))
+    sample("y", pd.Normal(x, 1.0), obs=T(0.5))
+
+
+def nan_row():
+    sample("y", pd.NanMaskedNormal(sample("x", pd.Normal(0.0, 1.0)), 1.0), obs=T([3.0, math.nan]))
+
+
+def masked_nonsense():
+    x, seen = sample("x", pd.Normal(0.0, 1.0)), T([True, False, False])
+    with pyro.plate("rows", 3), poutine.mask(mask=seen):
+        sample("y", pd.Normal(x * T([1.0, math.nan, 1.0]), T([1.0, 1.0, 0.0])), obs=T(3.0))
+        sample("n", pd.Poisson((x * T([0.0, math.nan, -math.inf])).exp()), obs=T(3.0))
+
+
+def two_hidden_rows():
+    x = sample("x", pd.Normal(0.0, 1.0))
+    with pyro.plate("rows", 100):
+        sample("y", pd.Normal(x, 1.0), obs=torch.ones(100), obs_mask=torch.arange(100) > 1)
+
+
+MEANS = {
+    sparse_coin: 0.250125,
+    moving_support: 50.0,
+    squashed: 4.20884,
+    scaled_hidden_row: 1.53813,
+    with_a_sample_shape: 1.0,
+    sparse_shares: [0.68932, 3.1 / 10.3, 0.1 / 10.3],
+    vague_rates: [0.01 / 1.01, 495.059],
+    mode_at_a_jump: -0.092306,
+    mixture_prior: 0.5,
+    nan_row: 1.5,
+    masked_nonsense: 1.5,
+    two_hidden_rows: 98 / 99,
+}
+
+
+@pytest.mark.parametrize("model", MEANS, ids=lambda model: model.__name__)
+def test_means(model):
+    funnel = model is scaled_hidden_row
+    posterior = rs.Posterior(model, method="searched" if funnel else "proved")
+    assert_mean(posterior.sample((DRAWS,))["x"], MEANS[model])
+
+
+def test_an_angle_stays_on_its_circle():
+    x = rs.Posterior(angle, method="proved").sample((DRAWS,))["x"]
+    assert x.abs().max() <= math.pi
+    assert_mean(x**2, 0.75613)
+
+
+def test_a_list_of_tensors_leaves_torch():
+    def model():
+        x = sample("x", pd.Normal(0.0, 2.0))
+        sample("y", pd.Normal(torch.as_tensor([x, x]).clamp(min=3.0), 1.0), obs=T([5.0, 5.0]))
+
+    with pytest.warns(UserWarning, match="no proved bound"):
+        assert_mean(rs.Posterior(model).sample((400,))["x"], 2.30649)
+
+
+def test_float32_constants_stay_out_of_the_evidence():
+    def model():
+        one = torch.ones((), dtype=torch.float32)
+        sample("y", pd.Binomial(2e6, sample("p", pd.Beta(one, one))), obs=8e5 * one)
+
+    torch.set_default_dtype(torch.float32)
+    assert_close(rs.Posterior(model).log_evidence, -14.50866, 0, 0.01)
+
+
+def test_a_model_without_latents_has_its_likelihood_as_evidence():
+    centre = T(0.0, requires_grad=True)
+    posterior = rs.Posterior(lambda: sample("y", pd.Normal(centre, 1.0), obs=T([1.0, 2.0])))
+    assert_close(posterior.log_evidence, stats.norm.logpdf([1, 2]).sum())
+    assert_close(torch.autograd.grad(posterior.log_evidence, centre)[0], 3)
+    assert (posterior.sample((5,)), posterior.exactness) == ({}, "proved")
+
+
+def test_a_truncated_likelihood_is_a_formula():
+    y = rs.Truncated(pd.Normal(1.0, 1.0), low=0.0).sample((100,))
+
+    def model(ours):
+        m, s = sample("m", pd.Normal(0.0, 2.0)), sample("s", pd.LogNormal(0.0, 1.0))
+        if ours:
+            sample("y", rs.Truncated(pd.Normal(m, s), low=0.0), obs=y)
+            pyro.factor("censored", rs.Truncated(pd.Normal(m, s)).log_survival(T(3.0)))
+        else:
+            sample("y", pd.Normal(m, s), obs=y)
+            pyro.factor("mass", -100 * torch.special.log_ndtr(m / s))
+            pyro.factor("censored", torch.special.log_ndtr((m - 3) / s))
+
+    ours, by_hand = (rs.Posterior(model, (which,), method="proved") for which in (True, False))
+    assert_close(ours.log_evidence, by_hand.log_evidence, 0, 0.01)
+    assert_mean(ours.sample((DRAWS,))["m"] - by_hand.sample((DRAWS,))["m"], 0)
+
+
+def doubled_chance():
+    sample("y", pd.Bernoulli(2 * sample("p", pd.Uniform(0.0, 1.0))), obs=torch.ones(3))
+
+
+def dropout():
+    x = sample("x", pd.Normal(0.0, 1.0))
+    sample("y", pd.Normal(torch.nn.functional.dropout(x, 1e-4), 1.0), obs=T(1.0))
+
+
+def infinite_datum():
+    sample("y", pd.Cauchy(sample("x", pd.Normal(0.0, 1.0)), 1.0), obs=T([0.0, math.inf]))
+
+
+def too_many_rows():
+    sample("y", pd.Normal(sample("x", pd.Normal(torch.zeros(2), 1.0)), 1.0), obs=torch.ones(3))
+
+
+def unequal_parameters():
+    x = sample("x", pd.Normal(torch.zeros(2), 1.0))
+    sample("y", pd.Normal(x, torch.ones(3)), obs=torch.ones(3))
+
+
+def signed_scale():
+    sample("y", pd.Normal(0.0, sample("s", pd.Normal(1.0, 1.0))), obs=T(1.0))
+
+
+@pytest.mark.filterwarnings("ignore:.*no proved bound")
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (doubled_chance, "site 'y'.*probs"),
+        (dropout, "site 'y' draws random numbers"),
+        (infinite_datum, "site 'y'"),
+        (too_many_rows, r"site 'y'.*\(3,\).*\(2,\)"),
+        (unequal_parameters, "after site 'x'.*\"y\""),
+        (signed_scale, "site 'y'.*scale"),
+    ],
+)
+def test_invalid_models_name_their_site(model, message):
+    with pytest.raises(ValueError, match=message):
+        rs.Posterior(model).sample((1000,))
+
+
+@pytest.mark.filterwarnings("ignore:.*no proved bound")
+def test_a_pole_is_not_called_an_improper_posterior():
+    def model():
+        x = sample("x", pd.Uniform(torch.zeros(2), 1.0))
+        pyro.factor("pole", -0.4 * (x - 0.3).abs().log().sum())
+
+    with pytest.raises(ValueError, match=r"pole near x = \[0\.3"):
+        rs.Posterior(model).sample((100,))
+
+
+def test_a_large_plate_is_refused_by_its_size():
+    def model():
+        with pyro.plate("units", 3000):
+            sample("y", pd.Poisson(sample("x", pd.Normal(0.0, 1.0)).exp()), obs=torch.ones(3000))
+
+    with pytest.raises(ValueError, match="3,000 latent dimensions"):
+        rs.Posterior(model).sample()
+
+
+def test_the_evidence_under_a_flat_prior_comes_with_a_warning():
+    def model():
+        x = sample("x", pd.ImproperUniform(pd.constraints.real, (), ()))
+        sample("y", pd.Normal(x, 1.0), obs=T(1.0))
+
+    with pytest.warns(UserWarning, match="'x'.*arbitrary constant"):
+        assert_close(rs.Posterior(model).log_evidence, 0, 0, 0.01)
+
+
+def test_an_unused_random_initial_value_costs_no_proof():
+    def model():
+        centre = pyro.param("centre", torch.randn(()))
+        sample("x", pd.Normal(centre, 1.0))
+
+    draws = rs.Posterior(model, method="proved").sample((DRAWS,))
+    assert_fits(draws["x"] - pyro.param("centre"), stats.norm.cdf)

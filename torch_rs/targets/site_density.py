@@ -1,0 +1,104 @@
+"""What we check and prepare around a distribution's density: its dtype, device and parameters."""
+
+import copy
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import pyro.distributions as pd
+import torch
+import torch.distributions as td
+from torch import Tensor
+from torch.distributions import constraints
+
+from torch_rs.engine.device import WORK, unexpanded
+from torch_rs.targets.constraint_edges import box_of, per_coordinate
+from torch_rs.targets.held_tensors import parameters_of
+from torch_rs.targets.observations import observe
+
+_SLACK = 1e-9  # by which rounding may take a parameter out of its range
+
+
+class Margin(NamedTuple):
+    """How far a parameter lies inside its range. Its formula may stay finite outside."""
+
+    complaint: str
+    values: Tensor  # flat, and negative where the parameter is invalid
+
+
+def placed(value: Any, device: torch.device, wide: bool, made: dict[int, Any] | None = None) -> Any:
+    """A tensor, or a copy of a distribution of torch or Pyro, on `device`; if `wide` in float64.
+
+    In float32, the constant of a binomial with a million trials is off by 1.
+    """
+    made = {} if made is None else made  # so that attributes that are one tensor stay one
+    if isinstance(value, Tensor) and id(value) not in made:
+        dtype = WORK if wide and value.is_floating_point() else value.dtype
+        same = (value.dtype, value.device) == (dtype, device)
+        made[id(value)] = value if same else value.to(device, dtype)
+    if isinstance(value, td.Distribution) and type(value).__module__.startswith(
+        ("torch.", "pyro.")
+    ):
+        twin = copy.copy(value)
+        vars(twin).update({n: placed(part, device, wide, made) for n, part in vars(value).items()})
+        return twin
+    return made.get(id(value), value)
+
+
+def widely_observed(d: Any, value: Tensor, mask: Any = None) -> tuple[Tensor, Tensor]:
+    """`observe` in float64, unless the distribution holds something that takes no such value."""
+    try:
+        made: dict[int, Any] = {}
+        d_wide, wide = (placed(part, value.device, True, made) for part in (d, value))
+        return observe(d_wide, wide, mask)
+    except RuntimeError:  # any other error comes again
+        return observe(d, value, mask)
+
+
+def margins_of(d: Any, mask: Any = None) -> Iterator[Margin]:
+    """Of the parameters that have a range, where the `mask` is true."""
+    if mask is False or not isinstance(d, td.Distribution):
+        return
+    mask = None if mask is True else mask
+    if isinstance(d, pd.MaskedDistribution):
+        yield from margins_of(
+            d.base_dist, d._mask if mask is None or d._mask is False else mask & d._mask
+        )
+    elif isinstance(d, td.Independent):
+        yield from margins_of(d.base_dist, _before(mask, d.reinterpreted_batch_ndims))
+    elif isinstance(d, td.MixtureSameFamily):
+        yield from margins_of(d.mixture_distribution, mask)
+        yield from margins_of(d.component_distribution, _before(mask, 1))
+    elif isinstance(d, pd.MaskedMixture):
+        for part, own in ((d.component0, ~d.mask), (d.component1, d.mask)):
+            yield from margins_of(part, own if mask is None else mask & own)
+    else:
+        own = list(_own_margins(d, mask))
+        yield from own
+        if not own or isinstance(d, pd.ZeroInflatedDistribution):
+            yield from margins_of(getattr(d, "base_dist", None) or getattr(d, "_base", None), mask)
+
+
+def _before(mask: Tensor | None, dims: int) -> Tensor | None:
+    return None if mask is None else mask[(..., *[None] * dims)]
+
+
+def _own_margins(d: Any, mask: Tensor | None) -> Iterator[Margin]:
+    for name, value in parameters_of(d):
+        rule = d.arg_constraints[name]
+        if not (isinstance(value, Tensor) and value.is_floating_point()):
+            continue
+        if constraints.is_dependent(rule) or rule.is_discrete:
+            continue
+        ends = (0.0, math.inf) if per_coordinate(rule) is constraints.simplex else box_of(rule)
+        for sign, end in zip((1, -1), ends or (), strict=False):
+            if isinstance(end, float) and math.isfinite(end):
+                margin = (unexpanded(value, 0).to(WORK) - end) * sign + _SLACK
+                if mask is not None:
+                    margin = torch.where(_before(mask, rule.event_dim), margin, 1.0)
+                side = "below" if sign > 0 else "above"
+                yield Margin(f"{name} of {type(d).__name__} is {side} {end:g}", margin.flatten())
+
+
+def joined(margins: list[Margin], like: Tensor) -> Tensor:
+    return torch.cat([like.new_zeros(0, dtype=WORK), *(m.values.to(like.device) for m in margins)])
