@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections import Counter
 
 import pyro
 import pytest
@@ -33,7 +34,7 @@ SLOW = (
 
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="the default device of all tests")
-    parser.addoption("--full-sweep", action="store_true", help="every class under every wrapper")
+    parser.addoption("--full-sweep", action="store_true", help="all cases of each sweep")
     parser.addoption("--keep-pictures", action="store_true", help="renew the manual's pictures")
 
 
@@ -63,3 +64,11 @@ def float64():
     torch.set_default_dtype(torch.float64)
     yield
     torch.set_default_dtype(before)
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    """The sweeps' counts."""
+    reports = terminalreporter.stats.get("passed", ()) if config.getoption("--full-sweep") else ()
+    outcomes = ((r.location[0], v) for r in reports for k, v in r.user_properties if k == "outcome")
+    for (path, outcome), count in sorted(Counter(outcomes).items()):
+        terminalreporter.write_line(f"{path}: {count} {outcome}")

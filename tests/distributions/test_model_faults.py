@@ -153,7 +153,8 @@ def test_a_truncated_likelihood_is_a_formula():
             pyro.factor("mass", -100 * torch.special.log_ndtr(m / s))
             pyro.factor("censored", torch.special.log_ndtr((m - 3) / s))
 
-    ours, by_hand = (rs.Posterior(model, (which,), method="proved") for which in (True, False))
+    ours, by_hand = (rs.Posterior(model, (which,), method="searched") for which in (True, False))
+    assert ours._kept.model.translation.program is not None
     assert_close(ours.log_evidence, by_hand.log_evidence, 0, 0.01)
     assert_mean(ours.sample((DRAWS,))["m"] - by_hand.sample((DRAWS,))["m"], 0)
 

@@ -51,8 +51,9 @@ class SamplerCore(TorchDistribution):
         self._core = self._batch_shape = batch_shape
         self._event_shape = event_shape
         limits = Limits.of(max_rejections, max_seconds, progress)
-        self._limits = vars(self).get("_limits", limits)  # a second setup keeps the call's clock
-        if (watch := active_watch()) is not None and watch.limits is vars(self).pop("_unset", None):
+        self._limits = getattr(self, "_limits", limits)  # a second setup keeps the call's clock
+        unset = vars(self).pop("_unset") if hasattr(self, "_unset") else None
+        if unset and (watch := active_watch()) is not None and watch.limits is unset:
             watch.adopt(self._limits)
         if validate_args is not None:
             self._validate_args = validate_args

@@ -54,7 +54,10 @@ class Literal(Rule):
         for place, (low, high, nan) in enumerate(ends):
             points = [ranges[place][0]]
             if self.varying[place]:
-                turns = (torch.full_like(low, turn).clamp(low, high) for turn in self.pieces.turns)
+                places = self.pieces.turns
+                if places and not self.dtypes[place].is_floating_point:
+                    places = (-1.0, 0.0, 1.0)  # the integers around a pole
+                turns = (torch.full_like(low, turn).clamp(low, high) for turn in places)
                 points = [low, high, low.masked_fill(nan, math.nan), *turns]
             lead = (*[1] * place, len(points), *[1] * (len(ends) - place - 1 + rank - low.dim()))
             grid.append(torch.stack(points).view(*lead, *low.shape))
@@ -146,11 +149,17 @@ def _of_booleans(arguments: Any) -> bool:
     return arguments.result == torch.bool
 
 
+def _cannot_raise(arguments: Any) -> bool:
+    """An integer division by a range that holds 0 would."""
+    return arguments.result.is_floating_point or not hasattr(arguments.other, "flat")
+
+
 def _is_harmless_softplus(arguments: Any) -> bool:
     return arguments.threshold >= curves.SOFTPLUS_THRESHOLD
 
 
 _MONOTONE, _AT_ZERO, _POLE = Pieces(), Pieces((0.0,)), Pieces((-5e-324, 0.0))
+_DIVISION = _POLE._replace(when=_cannot_raise)
 CAST = Pieces((0.0,), on_floats=lambda x: x.to(WORK).trunc())
 _LARGEST = tuple(sign * torch.finfo(d).max for d in (torch.float32, WORK) for sign in (-1, 1))
 
@@ -163,9 +172,10 @@ def each(names: str, entry: Any, overloads: str = "default") -> dict[str, Any]:
 LITERAL: dict[str, Pieces] = {
     **each("add sub rsub gt ge lt le", _MONOTONE, "Tensor Scalar"),
     **each("mul", _AT_ZERO, "Tensor Scalar"),
-    **each("div", _POLE, "Tensor Scalar Tensor_mode Scalar_mode"),
-    **each("floor_divide reciprocal addcdiv", _POLE),
-    **each("remainder", Pieces(_POLE.turns, _periods), "Tensor Scalar"),
+    **each("div", _DIVISION, "Tensor Scalar Tensor_mode Scalar_mode"),
+    **each("reciprocal addcdiv", _POLE),
+    **each("remainder", _DIVISION._replace(between=_periods), "Tensor Scalar"),
+    "floor_divide.default": _DIVISION,
     **each("eq", Pieces(between=_meeting(1.0)), "Tensor Scalar"),
     **each("ne", Pieces(between=_meeting(0.0)), "Tensor Scalar"),
     **each("neg sqrt rsqrt exp expm1 log log2 log10 log1p sigmoid tanh atan", _MONOTONE),

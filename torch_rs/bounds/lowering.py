@@ -53,7 +53,10 @@ def _dtypes_on_vectors(operands: list[Varying | Fixed]) -> tuple[torch.dtype, ..
             for other in operands
             if other.shape and (other.dtype.is_floating_point, other.dtype == torch.bool) == kind
         ]
-        return reduce(torch.promote_types, rivals) if rivals and not own.shape else own.dtype
+        dtype = reduce(torch.promote_types, rivals) if rivals and not own.shape else own.dtype
+        if dtype != own.dtype and not dtype.is_floating_point and dtype != torch.int64:
+            raise NoProof("mixes integers of different widths")
+        return dtype
 
     return tuple(map(dtype_of, operands))
 

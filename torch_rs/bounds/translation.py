@@ -69,7 +69,8 @@ def lower(
             keep(smooth, step, flats)
         else:
             keep(smooth, step, _lowered(to, _with(step, smooth_of)))
-    return [to.flat(value, value.shape) for value in map(smooth_of, recording.outputs)]
+    last, value_of = (literally, literal_of) if recording.literal else (to, smooth_of)
+    return [last.flat(value, value.shape) for value in map(value_of, recording.outputs)]
 
 
 def _with(step: Step, value_of: Any) -> Step:

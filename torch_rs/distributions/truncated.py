@@ -213,7 +213,7 @@ class Truncated(ProductSampler):
         return self._by_formula(formula.log_tail(value, upper=True))
 
     def log_prob(self, value: Tensor) -> Tensor:
-        if not torch.compiler.is_compiling() and (formula := self._formula()) is not None:
+        if (formula := self._formula()) is not None:
             return self._by_formula(formula.log_prob(value))
         transformed = torch.compiler.is_compiling() or under_torch_func()
         if transformed and self._road and not self._validate_args and isinstance(value, Tensor):

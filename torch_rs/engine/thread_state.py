@@ -13,12 +13,17 @@ from torch.utils import _python_dispatch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 _recording: ContextVar[bool] = ContextVar("recording", default=False)
-is_recording = _recording.get  # whether a branch on a tensor's value would cost the proof
+
 
 _FLAGS = [name for name in vars(_python_dispatch) if name.startswith("_is_in_")]
 _lock = threading.RLock()
 _entered: dict["DispatchMode", int] = {}  # with the thread that entered it
 _flags_before: dict[str, bool] = {}
+
+
+def is_recording() -> bool:
+    """Whether a branch on a tensor's value would cost the proof."""
+    return not torch.compiler.is_compiling() and _recording.get()
 
 
 @contextmanager

@@ -49,7 +49,8 @@ class Certificate:
             owner, left, right = cells.owner[span], cells.left[span], cells.right[span]
             part, lower, upper = target.take(owner), cells.lower[span], cells.upper[span]
             if self._has_twins:  # the cells know only what calling the density has shown
-                lower, upper = part.log_bounds(left[None], right[None] - float(target.discrete))
+                bounds = part.log_bounds(left[None], right[None] - float(target.discrete))
+                lower, upper = (end[0] for end in bounds)
             warp = self.domain.warp(owner, left, right)
             centre, slope = warp.at(torch.full_like(left, 0.5))
             radius = slope * (_RADIUS * warp.stretch).expm1() / warp.stretch

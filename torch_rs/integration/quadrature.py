@@ -136,8 +136,9 @@ class Quadrature:
             divisible = (mesher.divisible(cells) >= 4) & (rounds_left > 0)
             if certificate is not None:
                 log_error = certificate.log_error(cells)
-                if target.discrete:  # a few integers are summed
-                    log_error.masked_fill_(cells.right - cells.left <= NUM_NODES, -math.inf)
+                # A few integers are summed, and a few floats leave nothing between the nodes.
+                few = mesher.divisible(cells) <= (NUM_NODES if target.discrete else 4)
+                log_error.masked_fill_(few, -math.inf)
                 surveyed += segment_sum(torch.ones_like(share), owner, target.size)
                 allowed = self._certain * share.nan_to_num(0.0).clamp(min=_LEAST_SHARE) / 2
                 again |= (log_error > unit + allowed.log()) & (pick(surveyed, owner) < _MOST_CELLS)

@@ -42,7 +42,8 @@ class Law:
     def holds(self, x: Tensor, event_dim: int) -> Tensor:
         """Whether points are in the box and meet the constraint."""
         inside = (x >= self.low) & (x <= self.high) & x.isfinite()
-        inside = inside & (x == x.floor()) if self.discrete else inside
+        if self.discrete and not is_recording():  # a program is only asked about integers
+            inside = inside & (x == x.floor())
         inside = inside.flatten(-event_dim).all(-1) if event_dim else inside
         return inside if self.constraint is None else inside & self.constraint.check(x)
 

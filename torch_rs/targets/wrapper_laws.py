@@ -110,7 +110,8 @@ def _claimed(d: Any, support: constraints.Constraint | None, frame: Law | None =
             law.example = functools.partial(example_of, d)
 
     def log_prob(x: Tensor) -> Tensor:
-        inside = law.holds(x, event_dim) if support is None else satisfies(support, x, event_dim)
+        by_ends = support is None or (law.discrete and box_of(support) and is_recording())
+        inside = law.holds(x, event_dim) if by_ends else satisfies(support, x, event_dim)  # type: ignore[arg-type]
         if law.constraint is None and box_of(support) is not None:
             substitute = functools.partial(law.inner_point, x)
         else:
