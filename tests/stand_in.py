@@ -6,6 +6,8 @@ moving a batch to the host.
 
 import warnings
 
+import pyro
+import pyro.distributions as pd
 import torch
 from torch.distributions import Cauchy, Gamma, Independent, MultivariateNormal, Normal
 from torch.overrides import TorchFunctionMode
@@ -93,6 +95,7 @@ def others(theta):
         rs.Product(
             [Normal(theta, 1.0), Cauchy(0.0, 1.0)], method="factor", mixture_weights=[0.5, 0.5]
         ),
+        rs.Product([Normal(theta, 1.0), lambda x: torch.where(x / 3 > 1, -x.abs(), x.floor() / 9)]),
         rs.Truncated(Gamma(theta.exp(), 1.0), 30.0),
         rs.Truncated(MultivariateNormal(mean, eye + 1), 0.0, 3.0),
         rs.Truncated(MultivariateNormal(mean, eye + 1), 50.0, matrix=1 + eye[:1]),
@@ -129,6 +132,23 @@ def exercise(sampler, theta):
     return outputs[0].held
 
 
+def posteriors(y):
+    """Their priors' numbers are on the host, and their data are passed or closed over."""
+
+    def weak(y):
+        pyro.sample("y", pd.Normal(pyro.sample("mean", pd.Normal(0.0, 1.0)), 1.0), obs=y)
+
+    def regression():
+        beta = pyro.sample("beta", pd.Normal(torch.zeros(2), 9.0).to_event(1))
+        scale = pyro.sample("scale", pd.Gamma(50.0, 500.0))
+        with pyro.plate("rows", 2):
+            pyro.sample("y", pd.Normal(torch.eye(2, device=DEVICE) @ beta, scale), obs=y)
+
+    yield rs.Posterior(weak, (y,)), "mean", 0.5 / 3
+    for method in ("proved", "searched"):
+        yield rs.Posterior(regression, method=method), "beta", 0.25
+
+
 def refuses(action, message):
     try:
         action()
@@ -154,6 +174,14 @@ if __name__ == "__main__":
             found[name] = exercise(make(theta), theta)
         for sampler in others(theta):
             exercise(sampler, theta)
+        for posterior, site, mean in posteriors(theta):
+            draws, evidence = posterior.sample((2000,))[site], posterior.log_evidence
+            estimate = posterior.run(50).expectation(
+                lambda d, site=site: d[site].flatten(1).sum(1) if d[site].dim() > 1 else d[site]
+            )
+            gradient = torch.autograd.grad(evidence + estimate, theta)[0]
+            assert all(part.device == DEVICE for part in (draws, evidence, gradient))
+            assert abs(draws.held.mean() - mean) < 0.06
     for name, draws in found.items():
         zoo.assert_law(name, values, draws)
     print("all on the device")

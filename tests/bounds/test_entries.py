@@ -61,7 +61,10 @@ class Harvest(TorchDispatchMode):
         parts = list(leaves([args, kwargs]))
         tensors = [part for part in parts if isinstance(part, torch.Tensor)]
         if all(t.numel() <= 130 and t.layout == torch.strided for t in tensors):
-            kinds = [(p.dtype, min(p.dim(), 2), not p.numel()) if torch.is_tensor(p) else p for p in parts]
+            kinds = [
+                (p.dtype, min(p.dim(), 2), not p.numel()) if torch.is_tensor(p) else p
+                for p in parts
+            ]
             self.cases[key].setdefault(repr([kinds, *kwargs]), (args, kwargs))
 
 
@@ -143,7 +146,9 @@ def compare(key, args, kwargs, place, literal):
     operand = parts[place]
 
     def call(value):
-        own_args, own_kwargs = tree_unflatten([*parts[:place], value, *parts[place + 1 :]], structure)
+        own_args, own_kwargs = tree_unflatten(
+            [*parts[:place], value, *parts[place + 1 :]], structure
+        )
         return next(leaves(overload(key)(*own_args, **own_kwargs)))
 
     wild = literal and operand.is_floating_point() and key in LITERAL
@@ -166,11 +171,15 @@ def compare(key, args, kwargs, place, literal):
         x = as_unknown(value)[None]
         values = program._forward(x)[0]
         found = (program.output.literally_at if literal else program.output.at)(values)[0]
-        narrow = torch.float32 in [part.dtype for part in (*parts, expected) if torch.is_tensor(part)]
+        narrow = torch.float32 in [
+            part.dtype for part in (*parts, expected) if torch.is_tensor(part)
+        ]
         expected = expected.flatten().double()
         if not expected.numel():
             return False
-        at = int((found - expected).nan_to_num(1e300).abs().masked_fill(found == expected, 0).argmax())
+        at = int(
+            (found - expected).nan_to_num(1e300).abs().masked_fill(found == expected, 0).argmax()
+        )
         context = f"{found[at]} for {expected[at]}, at {value.flatten()[:9]} in {place} of {parts}"
         if literal and key in LITERAL:
             # torch's own curves differ in the last digit, between its vector and scalar kernels.
@@ -179,7 +188,16 @@ def compare(key, args, kwargs, place, literal):
             assert_in_range(program, x, found, digit, context)
             continue
         known = expected.isfinite() & ~(found.isnan() & (expected.isnan().any() | ("gamma" in key)))
-        size = max([1, *(p.double().abs().max() for p in (*parts, value) if torch.is_tensor(p) and p.numel())])
+        size = max(
+            [
+                1,
+                *(
+                    p.double().abs().max()
+                    for p in (*parts, value)
+                    if torch.is_tensor(p) and p.numel()
+                ),
+            ]
+        )
         slack = (1e-5 if narrow else 1e-9) * (expected.abs() + size)
         assert ((found - expected).abs() <= slack)[known].all(), context
     return True
@@ -192,7 +210,9 @@ def assert_in_range(program, x, found, digit, context):
         below[:, half:] = above[:, half:] = 0
         low, high = program.intervals(x - below, x + above).of(program.output, CAPPED)
         anything = low.isnan() | high.isnan()
-        inside = torch.where(found.isnan(), low > high, (low <= found + room) & (found - room <= high))
+        inside = torch.where(
+            found.isnan(), low > high, (low <= found + room) & (found - room <= high)
+        )
         assert (anything | inside).all(), f"{context}: {low[0, :9]} to {high[0, :9]}, {reach}"
         assert reach or not (anything & ~found.isnan()).any(), context
 
@@ -205,7 +225,9 @@ def test_each_entry(key, request):
     taken = set()
     for number, (args, kwargs) in enumerate(samples):
         parts = tree_flatten((args, kwargs))[0]
-        places = [place for place, part in enumerate(parts) if torch.is_tensor(part) and part.numel()]
+        places = [
+            place for place, part in enumerate(parts) if torch.is_tensor(part) and part.numel()
+        ]
         forms = [False] * (key in OPERATIONS) + [True] * (key in LITERAL or key not in OPERATIONS)
         forms += [True] * (key in OPERATIONS and key not in LITERAL and OPERATIONS[key].total)
         if number % step == 0 or taken != set(forms):

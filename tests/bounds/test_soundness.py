@@ -6,15 +6,15 @@ from dataclasses import replace
 import mpmath as mp
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from torch.nn.functional import logsigmoid, softplus
 
 from torch_rs.bounds import curves, operations
-from torch_rs.bounds.translation import lower
 from torch_rs.bounds.recorder import record
 from torch_rs.bounds.simplify import Builder
 from torch_rs.bounds.sums import finished
+from torch_rs.bounds.translation import lower
 
 LIMIT = 1e140  # the ends of an unbounded box
 
@@ -148,6 +148,7 @@ def program_of(function, low, high):
 
 
 def assert_sound(graph, sides):
+    """Returns the number of points at which the function is defined, and so was judged."""
     point, below, above, share = torch.tensor(sides, dtype=torch.float64).T[:, None]
     low, high = point - below, point + above
     program = program_of(lambda x: evaluate(graph, x, 0), low, high)
@@ -158,6 +159,7 @@ def assert_sound(graph, sides):
         [float((p + s * (end - p)).clamp(a, b)) for end in (a, b) for s in steps]
         for p, a, b in zip(point[0], low[0], high[0], strict=True)
     ]
+    judged = 0
     for shift in (0, 1, 6):
         for x in zip(places[0], places[1][shift:] + places[1][:shift], strict=True):
             with mp.workdps(320 if max(map(abs, x)) > 1e20 else 60):
@@ -165,6 +167,7 @@ def assert_sound(graph, sides):
                     exact = evaluate(graph, [mp.mpf(value) for value in x], 1)
                 except (Undefined, ZeroDivisionError):
                     continue
+                judged += 1
                 grace = 1e-12  # a million times less than what the sampler allows for rounding
                 assert float(least) - grace <= exact <= float(most) + grace, x
                 for sign, plane in planes.items():
@@ -181,19 +184,21 @@ def assert_sound(graph, sides):
                         + sum(m * s + abs(m) * e for m, s, e in parts)
                         + grace
                     ), x
+    return judged
 
 
 @pytest.mark.parametrize("name", RULES)
 @settings(max_examples=40)
 @given(sides=st.tuples(SIDE, SIDE))
 def test_each_rule(name, sides):
-    assert_sound((name, 1.0, *[(place, 1.0, 0.0) for place in range(1 + (name in BINARY))]), sides)
+    graph = name, 1.0, *[(place, 1.0, 0.0) for place in range(1 + (name in BINARY))]
+    assume(assert_sound(graph, sides))  # so that only examples that were judged count
 
 
 @settings(max_examples=8 * settings().max_examples)
 @given(GRAPH, st.tuples(SIDE, SIDE))
 def test_random_graphs(graph, sides):
-    assert_sound(graph, sides)
+    assume(assert_sound(graph, sides))
 
 
 @pytest.mark.parametrize("wrong", [{"curvature": -1}, {"curvature": 0, "bend": 0.05}])

@@ -25,7 +25,10 @@ SETTINGS = ["plain", *SIZES, "mask", "scale", "block", "reparam"]
 CASES = [
     (role, name, setting)
     for name in SPECIMENS
-    for role, settings in (("prior", SETTINGS), ("likelihood", [*SETTINGS, "condition", "obs_mask"]))
+    for role, settings in (
+        ("prior", SETTINGS),
+        ("likelihood", [*SETTINGS, "condition", "obs_mask"]),
+    )
     for setting in (settings[:1] if name.startswith("td.") else settings)
 ]
 QUICK = [
@@ -68,13 +71,21 @@ def member(name, size=1.0, change=None):
 
 def handler(setting, batch_shape=()):
     if setting == "mask":
-        rows = torch.tensor([True, False, True]).view(3, *[1] * (len(batch_shape) - 1)) if batch_shape else torch.tensor(True)
+        rows = (
+            torch.tensor([True, False, True]).view(3, *[1] * (len(batch_shape) - 1))
+            if batch_shape
+            else torch.tensor(True)
+        )
         return poutine.mask(mask=rows)
     if setting == "scale":
         return poutine.scale(scale=1.3)
     if setting == "block":
         return poutine.block(hide=["site"])
-    return poutine.reparam(config=AutoReparam(centered=0.0)) if setting == "reparam" else contextlib.nullcontext()
+    return (
+        poutine.reparam(config=AutoReparam(centered=0.0))
+        if setting == "reparam"
+        else contextlib.nullcontext()
+    )
 
 
 def as_prior(name, setting):
@@ -91,7 +102,9 @@ def as_prior(name, setting):
         flat = x.double().reshape(*x.shape[: x.dim() - rank], -1)
         return flat @ (1.0 + torch.arange(flat.shape[-1]))
 
-    low, middle, high = (0, 1, 2) if draws is None else summed(draws).quantile(torch.tensor([0.1, 0.5, 0.9]))
+    low, middle, high = (
+        (0, 1, 2) if draws is None else summed(draws).quantile(torch.tensor([0.1, 0.5, 0.9]))
+    )
 
     def statistic(x):
         return (summed(x) - middle) / max(high - low, 1e-6)
@@ -106,7 +119,9 @@ def as_prior(name, setting):
             return None
         logs = pd.Normal(statistic(draws), 0.5).log_prob(torch.tensor(0.3))
         if setting == "scale":
-            logs = logs + 0.3 * prior.log_prob(draws).reshape(len(draws), -1).sum(1)
+            with pyro.validation_enabled(False):
+                own = member(name, size).log_prob(draws).nan_to_num(-math.inf, -math.inf)
+            logs = logs + 0.3 * own.reshape(len(draws), -1).sum(1)
         shares, values = logs.softmax(0), statistic(draws).clamp(-5, 5)
         mean = (shares * values).sum()
         return logs.logsumexp(0) - math.log(len(logs)), mean, (shares * (values - mean)).norm()
@@ -119,6 +134,8 @@ def as_likelihood(name, setting):
     for end in (-1.0, 1.0):
         member(name, size, torch.tensor(end))
     data = member(name, size).sample((3,))
+    if "mask" in setting:  # Pyro holds a hidden row to the support too
+        data[1 + (setting == "obs_mask")] = data[0]
     rows = torch.Size([3, *member(name, size).batch_shape])
     seen = torch.tensor([True, True, False]).view(3, *[1] * (len(rows) - 1))
 
@@ -135,20 +152,22 @@ def as_likelihood(name, setting):
     def log_density(change):
         fixed = poutine.condition(model, {"change": change})
         try:
-            return poutine.trace(fixed).get_trace(setting.replace("obs_mask", "seen")).log_prob_sum()
+            return (
+                poutine.trace(fixed).get_trace(setting.replace("obs_mask", "seen")).log_prob_sum()
+            )
         except ValueError as error:
             if "within the support" not in str(error):
                 raise
             return torch.tensor(-math.inf)
 
     def oracle():
-        grid = torch.linspace(-1, 1, 241)[1::2]
-        logs = torch.stack([log_density(change) for change in grid])
-        kept = grid[logs > logs.max() - 16]
-        edges = torch.linspace(max(kept[0] - 1 / 60, -1), min(kept[-1] + 1 / 60, 1), 301)
-        grid = (edges[1:] + edges[:-1]) / 2
-        logs = torch.stack([log_density(change) for change in grid])
-        step = edges[1] - edges[0]
+        low, high = -1.0, 1.0
+        for count in (100, 60, 200):  # each on the part that has shown mass
+            step = torch.tensor((high - low) / count)
+            grid = low + step * (torch.arange(count) + 0.5)
+            logs = torch.stack([log_density(change) for change in grid])
+            kept = grid[logs > logs.max() - 16]
+            low, high = max(float(kept[0] - step), -1.0), min(float(kept[-1] + step), 1.0)
         return logs.logsumexp(0) + step.log(), (logs.softmax(0) * grid).sum(), step / 4
 
     oracle_of_one = log_density(torch.tensor(0.0))
@@ -195,7 +214,9 @@ def pytest_generate_tests(metafunc):
 def test_right_or_refused(role, name, setting, record_property):
     try:
         with warnings.catch_warnings(action="ignore"):
-            model, statistic, oracle = (as_prior if role == "prior" else as_likelihood)(name, setting)
+            model, statistic, oracle = (as_prior if role == "prior" else as_likelihood)(
+                name, setting
+            )
             poutine.trace(model).get_trace()
     except Exception as error:
         pytest.skip(f"Pyro itself cannot run it: {error}")

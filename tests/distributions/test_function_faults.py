@@ -92,6 +92,22 @@ def test_a_kept_sampler_follows_a_change_in_place(batch):
     assert_close(torch.autograd.grad(product.log_normalizer.mean(), w)[0], -5 / 100.1)
 
 
+@pytest.mark.parametrize("width", [1e-2, 1e-4, 1e-7])
+@pytest.mark.parametrize("height", [-1.0, 0.1, 3.0, 300.0])
+def test_the_normaliser_sees_a_peak_or_a_dip_of_any_height(height, width):
+    def bumped(x):
+        return (1 + height * (-(((x - 0.7312) / width) ** 2)).exp()).log()
+
+    product = rs.Product([pd.Uniform(-3.0, 3.0), bumped])
+    assert_close(product.log_normalizer.exp(), 1 + height * width * math.pi**0.5 / 6, 0, 1e-6)
+
+
+def test_a_quadrature_that_cannot_be_proved_says_so():
+    product = rs.Product([pd.Uniform(0.0, 1.0), lambda x: 1e-3 * (1e9 * x).floor().sin()])
+    with pytest.warns(UserWarning, match="could not be proved to 1e-06"):
+        assert_close(product.log_normalizer, 0, atol=1e-3)
+
+
 def test_a_narrow_and_low_peak():
     datum = T([1.0], requires_grad=True)
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from torch_rs.base.shapes import broadcast
-from torch_rs.engine.limits import Limits, active_watch
+from torch_rs.engine.limits import Limits
 from torch_rs.engine.stage import Stage
 from torch_rs.errors import Fault, OutOfRange
 from torch_rs.targets.constraint_edges import moving_tensors
@@ -50,11 +50,8 @@ class SamplerCore(TorchDistribution):
     ) -> None:
         self._core = self._batch_shape = batch_shape
         self._event_shape = event_shape
-        limits = Limits.of(max_rejections, max_seconds, progress)
-        self._limits = getattr(self, "_limits", limits)  # a second setup keeps the call's clock
-        unset = vars(self).pop("_unset") if hasattr(self, "_unset") else None
-        if unset and (watch := active_watch()) is not None and watch.limits is unset:
-            watch.adopt(self._limits)
+        if not hasattr(self, "_limits"):  # or else the constructor is running under them already
+            self._limits = Limits.of(max_rejections, max_seconds, progress)
         if validate_args is not None:
             self._validate_args = validate_args
         self._held = [(t, t.dtype, t.device) for t in self._tensors()]

@@ -17,6 +17,7 @@ from torch_rs.engine.limits import Limits
 from torch_rs.engine.random import Generator
 from torch_rs.engine.slots import NamedSlots
 from torch_rs.engine.stage import Exceeded, Stage, Undefined
+from torch_rs.engine.thread_state import outside_inference
 from torch_rs.envelopes.fitted import Fitted
 from torch_rs.envelopes.model_plan import ModelPlan
 from torch_rs.errors import BudgetError, Fault, Refuted, warn
@@ -100,7 +101,7 @@ class ModelSampler(Sampler):
 
     @cached_property
     def _evidence(self) -> tuple[Tensor, Tensor]:
-        with torch.inference_mode(False), torch.no_grad():
+        with outside_inference(), torch.no_grad():
             stage = self._plan.stage(_EVIDENCE_DRAWS)
             log_rate, error = log_acceptance(stage, 1, self._device, precise=True)
             return log_rate + stage.log_bound(), error

@@ -32,12 +32,11 @@ def watched(limits: Limits, phase: str, action: Callable[[], Result]) -> Result:
         outer = active_watch()
         if outer is not None and outer.limits is limits:
             return action()
-        watch = Watch(limits, phase=phase)
         try:
-            with watch:
+            with Watch(limits, phase=phase):
                 return action()
         except TimeUp as late:
-            if late.limits is not watch.limits:
+            if late.limits is not limits:
                 raise
             raise late.fault.public(()) from None
 
@@ -77,8 +76,9 @@ def public_call(method: Method) -> Method:
         if torch._C._get_tracing_state():
             return traced(guarded, self, args, kwargs)
         self._follow_casts()
-        limits = vars(self).get("_limits") or vars(self).setdefault("_unset", Limits())
-        return watched(limits, phase, lambda: named(self, args, kwargs))
+        if "_limits" not in vars(self):  # a constructor, or its helper with the keywords last
+            self._limits = Limits.of(**(kwargs if name == "__init__" else args[-1]))
+        return watched(self._limits, phase, lambda: named(self, args, kwargs))
 
     uncompiled = torch._disable_dynamo(guarded)
 

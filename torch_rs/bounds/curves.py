@@ -34,7 +34,10 @@ class Curve(Rule):
     complex_bend: Callable[[Tensor, Tensor], Tensor] = field(kw_only=True)
 
     def value(self, *args: Tensor) -> Tensor:
-        values = self.function(args[0])
+        (u,) = args
+        if u.requires_grad and self.domain[0] > -math.inf:  # a guard may discard a NaN here
+            u = torch.where(u > self.domain[0], u, u.detach())
+        values = self.function(u)
         return capped(values) if self.overflows else values
 
     def _inside(self, ends: Range) -> Range:

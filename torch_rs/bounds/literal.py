@@ -150,8 +150,11 @@ def _of_booleans(arguments: Any) -> bool:
 
 
 def _cannot_raise(arguments: Any) -> bool:
-    """An integer division by a range that holds 0 would."""
-    return arguments.result.is_floating_point or not hasattr(arguments.other, "flat")
+    """An integer division by 0 raises, and that of the least integer by -1 ends the process."""
+    if arguments.result.is_floating_point:
+        return True
+    divisor = getattr(arguments.other, "values", arguments.other)
+    return not hasattr(divisor, "flat") and bool(torch.as_tensor(divisor > 0).all())
 
 
 def _is_harmless_softplus(arguments: Any) -> bool:

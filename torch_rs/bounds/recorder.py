@@ -21,9 +21,9 @@ from torch_rs.bounds.recording import (
     mapped,
 )
 from torch_rs.engine.device import under_torch_func, unexpanded
-from torch_rs.engine import thread_state
 from torch_rs.engine.limits import poll
 from torch_rs.engine.random import is_switched_off
+from torch_rs.engine.thread_state import DispatchMode, outside_inference, without_reads
 from torch_rs.engine.validation import Unvalidated
 
 _SHAPE_ONLY = {aten.zeros_like, aten.ones_like, aten.full_like, aten.empty_like}
@@ -50,7 +50,7 @@ def record(
     function: Callable[..., Any], inputs: Sequence[Tensor], random: bool = False
 ) -> Recording:
     """`function` returns a tensor or a list of them. Unless `random`, no draw may matter."""
-    with thread_state.without_reads(), torch.inference_mode(False), torch.enable_grad():
+    with without_reads(), outside_inference(), torch.enable_grad():
         inputs = [t.detach().clone(memory_format=torch.contiguous_format) for t in inputs]
         recorder = _Recorder(mapped(bare, inputs))
         with _Exits(recorder), recorder:
@@ -122,7 +122,7 @@ class _Exits(Unvalidated):
         return super().__torch_function__(func, types, args, kwargs)
 
 
-class _Recorder(thread_state.DispatchMode):
+class _Recorder(DispatchMode):
     def __init__(self, inputs: list[Tensor]) -> None:
         super().__init__()
         self.count = 0

@@ -141,11 +141,10 @@ class Recording:
         parts = leaves([[step[1:3] for step in self.steps], self.outputs])
         return [part.tensor for part in parts if isinstance(part, Constant)]
 
-    def thresholds(self) -> list[Tensor]:
-        """The constants that require a gradient, and may set the place of a jump."""
-        jumps = [step.results[0] for step in self.steps if step.jumps or _wraps(step)]
-        behind = self.only([slot for slot in jumps if slot.on_unknown]).constants()
-        return [tensor for tensor in behind if tensor.requires_grad]
+    def jumps(self) -> "Recording":
+        """The steps that set where it jumps as the unknown moves."""
+        slots = [step.results[0] for step in self.steps if step.jumps or _wraps(step)]
+        return self.only([slot for slot in slots if slot.on_unknown])
 
     @cached_property
     def eps(self) -> float:

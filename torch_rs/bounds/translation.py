@@ -28,6 +28,7 @@ from torch_rs.bounds.rule import HUGE
 from torch_rs.bounds.simplify import Builder
 from torch_rs.engine.device import WORK
 
+_REFLEXIVE = (aten.eq.Tensor, aten.ne.Tensor, aten.ge.Tensor, aten.le.Tensor)
 _SUMS = (aten.sum, aten.mean)  # which also take infinities and NaN as torch does
 
 
@@ -137,8 +138,8 @@ def _lowered(to: Lowering, step: Step) -> list[Affine]:
 
 
 def _literal(to: Lowering, step: Step, pieces: Any) -> Affine:
-    """A value differs from itself only if it is NaN, which its range alone could not show."""
-    if step.op in (aten.eq.Tensor, aten.ne.Tensor) and step.args[0] is step.args[1]:
+    """A value compared with itself only shows whether it is NaN, which two ranges could not."""
+    if step.op in _REFLEXIVE and step.args[0] is step.args[1]:
         nan = to.literally(aten.isnan.default, LITERAL["isnan.default"], step.args[:1], {})
         return nan if step.op is aten.ne.Tensor else -nan + 1.0
     return to.literally(step.op, pieces, step.args, step.kwargs)

@@ -12,6 +12,7 @@ from torch_rs.chains.chain import Chain
 from torch_rs.chains.walks import GumbelWalk, MonotoneWalk, Rows, Walk
 from torch_rs.engine.device import untraced
 from torch_rs.engine.segments import running_sum
+from torch_rs.engine.thread_state import outside_inference
 from torch_rs.errors import naming, require
 from torch_rs.families.family import safe_log
 from torch_rs.targets.parameters import Reader, Snapshot
@@ -78,7 +79,7 @@ class FiniteChain(Chain):
         if kept is not None and kept.snapshot.is_current():
             return kept
         read = Reader(self.batch_shape, check=True)
-        with torch.inference_mode(False), torch.no_grad():
+        with outside_inference(), torch.no_grad():
             matrix = self._read(read)
             _require_ergodic(matrix)
             log_law = _log_stationary(matrix)

@@ -13,6 +13,7 @@ from torch_rs.chains.chain import Chain
 from torch_rs.chains.heat_bath import Colouring, HeatBath
 from torch_rs.chains.partition import all_spins, anneal, enumerate_states
 from torch_rs.engine.device import WORK, chunk_size, spans, untraced
+from torch_rs.engine.thread_state import outside_inference
 from torch_rs.errors import naming, require
 from torch_rs.targets.parameters import Reader, Snapshot, identical
 
@@ -167,7 +168,7 @@ class Ising(Chain):
         kept = self._kept
         if kept is None or not kept[0].is_current():
             read = Reader(self.batch_shape, check=True, device=self.device)
-            with torch.inference_mode(False), torch.no_grad():
+            with outside_inference(), torch.no_grad():
                 graph = self._read(read)
                 graph.couplings, graph.fields = graph.couplings.clone(), graph.fields.clone()
             kept = self._kept = read.snapshot, graph, bool((graph.couplings >= 0).all())

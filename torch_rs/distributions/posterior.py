@@ -15,6 +15,7 @@ from torch_rs.base.public_call import Result, watched
 from torch_rs.base.storage import FORMAT, require_known_format
 from torch_rs.engine.limits import Limits
 from torch_rs.engine.random import Generator
+from torch_rs.engine.thread_state import outside_inference
 from torch_rs.errors import BudgetError
 from torch_rs.estimators.named_run import Named, NamedRun
 from torch_rs.targets.held_tensors import held_tensors
@@ -72,7 +73,7 @@ class Posterior:
             torch.empty(0).device
         ]
         like = torch.zeros((), device=max(devices, key=lambda device: device.type != "cpu"))
-        with torch.inference_mode(False):
+        with outside_inference():
             return ModelSampler(Model(self._call, like), limits=self._limits, **self._keywords)
 
     def _current(self) -> ModelSampler:

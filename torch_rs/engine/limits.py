@@ -62,7 +62,7 @@ class Watch:
 
     def __init__(self, limits: Limits, total: int = 0, phase: str = "the setup") -> None:
         outer = _active.get()
-        self.total, self.phase = total, phase
+        self.limits, self.total, self.phase = limits, total, phase
         self._host: Watch = outer._host if outer and outer.limits is limits else self
         self.finished = self.proposed = 0
         self.rejections = 0  # in a row
@@ -76,11 +76,6 @@ class Watch:
         self._timed: list[Watch] = (
             [w for w in outer._timed if w.limits is not limits] if outer else []
         )
-        self.adopt(limits)
-
-    def adopt(self, limits: Limits) -> None:
-        """A constructor learns its limits on the way."""
-        self.limits = limits
         self._timed += [self] * (limits.max_seconds is not None)
         at_once = 0.0 if self.total else _SHORT_CALL
         self._bar_delay = {True: at_once, False: math.inf, None: _BAR_DELAY}[limits.progress]

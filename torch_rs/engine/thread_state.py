@@ -3,12 +3,13 @@
 import threading
 import traceback
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from typing import Any, NamedTuple, Self
 
 import torch
 from torch._C import _functorch
+from torch.overrides import TorchFunctionMode
 from torch.utils import _python_dispatch
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -36,6 +37,23 @@ def without_reads() -> Iterator[None]:
         _recording.reset(token)
 
 
+def outside_inference() -> AbstractContextManager[Any]:
+    """Only where it is needed, since an interrupt can leave this context's guard alive."""
+    return torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext()
+
+
+class FunctionMode(TorchFunctionMode):
+    """After an interrupt, torch's own exit may find its stack empty, and raise in its place."""
+
+    def __enter__(self) -> Self:
+        self._depth = torch._C._len_torch_function_stack()
+        return super().__enter__()
+
+    def __exit__(self, *_: Any) -> None:
+        while torch._C._len_torch_function_stack() > self._depth:
+            torch._C._pop_torch_function_stack()
+
+
 class DispatchMode(TorchDispatchMode):
     """torch's own keep global flags, which two threads would put back in the wrong order."""
 
@@ -53,7 +71,8 @@ class DispatchMode(TorchDispatchMode):
         return self
 
     def __exit__(self, *_: Any) -> None:
-        torch._C._pop_torch_dispatch_stack(None)
+        if _python_dispatch._get_current_dispatch_mode() is self:
+            torch._C._pop_torch_dispatch_stack(None)
         if self not in _python_dispatch._get_current_dispatch_mode_stack():
             _leave([self])
 
@@ -91,7 +110,10 @@ class ThreadState(NamedTuple):
 
     def restore(self, error: BaseException) -> None:
         if not isinstance(error, Exception):  # its frames hold guards that act when they are freed
-            traceback.clear_frames(error.__traceback__)
+            for frame, _ in traceback.walk_tb(error.__traceback__):
+                for own in filter(None, (frame.f_back, frame)):
+                    with suppress(RuntimeError):  # it is still running
+                        own.clear()
         while torch._C._len_torch_function_stack() > self.function_modes:
             torch._C._pop_torch_function_stack()
         while torch._C._len_torch_dispatch_stack() > self.dispatch_modes:

@@ -7,13 +7,14 @@ from typing import Any
 
 import torch
 from torch.distributions import Distribution, Geometric, Uniform
-from torch.overrides import TorchFunctionMode
+
+from torch_rs.engine.thread_state import FunctionMode
 
 _CONSTRUCTORS = [kind.__init__.__code__ for kind in (Distribution, Geometric, Uniform)]
 _SAMPLE_CHECK = Distribution._validate_sample.__code__
 
 
-class Unvalidated(TorchFunctionMode):
+class Unvalidated(FunctionMode):
     """Torch's own switch is global, and does not reach distributions built with it set."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from torch_rs.engine.device import WORK, spans
+from torch_rs.engine.thread_state import outside_inference
 from torch_rs.errors import warn
 from torch_rs.families.normal_interval import HUGE, Quantile, heights
 from torch_rs.integration.tilt import Ordered, Tilt, Tilts, jacobian, residual, times, walk
@@ -28,7 +29,7 @@ def _count(bounds: int) -> int:
 @functools.lru_cache(maxsize=4)
 def _levels(bounds: int, device: torch.device) -> Tensor:
     """`(bounds, count)`. They stay off 0, where a quantile is infinite."""
-    with torch.inference_mode(False), torch.device("cpu"), torch._C._DisableFuncTorch():
+    with outside_inference(), torch.device("cpu"), torch._C._DisableFuncTorch():
         points = SobolEngine(bounds, scramble=True, seed=0).draw(_count(bounds), dtype=WORK)
         return (points.T.contiguous() + 2.0**-31).to(device)
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_rs.engine.device import WORK, chunk_size, spans
 from torch_rs.engine.limits import poll
+from torch_rs.engine.thread_state import outside_inference
 from torch_rs.integration.domain import Domain
 from torch_rs.targets.lazy_gradients import eagerly, lazily, needs_grad
 from torch_rs.targets.target import Target
@@ -33,7 +34,7 @@ def _rule(device: torch.device) -> Tensor:
     """On [0, 1]: the nodes, the weights, and weights whose sum estimates the error."""
     rows = [((1 - x) / 2, w / 2, (w - g) / 2) for x, w, g in _KRONROD]
     rows += [(1 - x, w, e) for x, w, e in reversed(rows[:-1])]
-    with torch.inference_mode(False):
+    with outside_inference():
         return torch.tensor(rows, dtype=WORK, device=device).T.contiguous()
 
 

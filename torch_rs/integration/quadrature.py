@@ -140,8 +140,9 @@ class Quadrature:
                 few = mesher.divisible(cells) <= (NUM_NODES if target.discrete else 4)
                 log_error.masked_fill_(few, -math.inf)
                 surveyed += segment_sum(torch.ones_like(share), owner, target.size)
-                allowed = self._certain * share.nan_to_num(0.0).clamp(min=_LEAST_SHARE) / 2
-                again |= (log_error > unit + allowed.log()) & (pick(surveyed, owner) < _MOST_CELLS)
+                allowed = self._allowed(unit) * share.nan_to_num(0.0).clamp(min=_LEAST_SHARE) / 2
+                again |= log_error > unit + allowed.log()
+                again &= pick(surveyed, owner) < _MOST_CELLS
                 log_error = log_error.masked_fill(again & divisible, -math.inf)
                 log_missed = log_missed.logaddexp(
                     segment_logsumexp(log_error.clamp(max=1e300), owner, target.size)
@@ -159,16 +160,23 @@ class Quadrature:
             cells = mesher.split(cells, mesher.divisible(cells).clamp(max=parts).long())
         fields = [torch.cat(field) for field in zip(*settled, strict=True)]
         if certificate is not None:
-            self._admit(log_missed - segment_logsumexp(fields[3].detach(), fields[0], target.size))
+            self._admit(log_missed, segment_logsumexp(fields[3].detach(), fields[0], target.size))
         if len(settled) == 1:
             return tuple(fields)
         order = _order(fields[0], fields[1])
         return tuple(pick(field, order) for field in fields)
 
-    def _admit(self, log_share: Tensor) -> None:
+    def _allowed(self, log_mass: Tensor) -> Tensor:
+        """As a share of the mass. A huge log density has no more digits than that."""
+        return self._certain + 1e4 * self.target.eps * log_mass.abs().nan_to_num(0.0, 0.0)
+
+    def _admit(self, log_missed: Tensor, log_mass: Tensor) -> None:
         """Say so, if we cannot show that the nodes have missed so little of the mass."""
-        worst, place = log_share.nan_to_num(-math.inf, -math.inf).max(0)
-        if worst > math.log(self._certain):
+        log_share = (log_missed - log_mass).masked_fill(log_mass == -math.inf, -math.inf)
+        worst, place = log_share.masked_fill(
+            log_share <= self._allowed(log_mass).log(), -math.inf
+        ).max(0)
+        if worst > -math.inf:
             positions = self.target.positions
             whose = "this target"
             if self.target.size > 1 or positions is not None:

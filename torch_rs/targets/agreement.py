@@ -26,6 +26,7 @@ _FEWEST, _MOST = 24, 192  # points
 _SECTIONS, _ROUNDS, _SEGMENTS = 16, 7, 16  # of the search for the sides of a branch
 _VANISHED = -1e30  # a log density, below which float32 may overflow
 _NEGLIGIBLE = 40.0  # in the log, below the highest point
+_REMOTE = 1e8  # a point, at which a remainder has lost half of its digits
 _TRIALS = 6  # of other roundings
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples fall on no special place
 _KINKS = {aten.clamp, aten.clamp_min, aten.clamp_max, aten.maximum, aten.minimum, aten.abs}
@@ -66,10 +67,12 @@ class Translation:
         suspect = ~self._close(ours, theirs)
         if not suspect.any():
             return
-        if weight is not None and self.program is not None:  # an overflow far out does no harm
+        if weight is not None and self.program is not None:  # far out, ours may lose its digits too
             heights = (ours.fmax(theirs) + weight(x, elements)).nan_to_num(-math.inf, -math.inf)
             far = heights < heights.max() - _NEGLIGIBLE
-            suspect &= ~(far & self.program.take(elements).saturates(x.reshape(len(x), -1)))
+            flat = x.reshape(len(x), -1)
+            huge = self.program.take(elements).saturates(flat) | (flat.abs() > _REMOTE).any(1)
+            suspect &= ~(far & huge)
         places = suspect.nonzero()[:, 0]
         for span in spans(len(places), REPLAYED // _TRIALS // width_of(self.recording)):
             own = places[span]

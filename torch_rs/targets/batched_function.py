@@ -6,17 +6,17 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from torch_rs.engine.device import WORK, chunk_size, require_float64, spans
 from torch_rs.engine.limits import poll
 from torch_rs.engine.segments import expand_counts
+from torch_rs.engine.thread_state import FunctionMode
 from torch_rs.engine.validation import Unvalidated
 
 _CHEAP = 64  # numbers that a function may compute for each point at a cost of 1
 
 
-class _Tally(TorchFunctionMode):
+class _Tally(FunctionMode):
     """Counts the numbers that are computed. Timing them would make the draws unrepeatable."""
 
     numbers = 0

@@ -142,8 +142,13 @@ class Searched(Function):
     evaluate: Evaluator
     peaks: Tensor | None = None  # (factors, 1, elements, several): where a search found maxima
     level: int = 0
+    thresholds: tuple[Tensor, ...] = ()  # what may move a jump, as far as a recording has shown
 
     explicit, exactness = False, "searched"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.jumps = bool(self.thresholds)
 
     def log_kernel(self, x: Tensor) -> Tensor:
         event = self.low.shape[3:]
@@ -158,6 +163,9 @@ class Searched(Function):
     def _probed(self, x: Tensor) -> Tensor:
         """A probe may overflow where no proposal ever lands."""
         return self.log_kernel(x).nan_to_num(-math.inf, 1e280, -math.inf)
+
+    def inner_edges(self) -> list[Edge]:
+        return list(self.thresholds)
 
     def breaks(self) -> Tensor | None:
         return self.peaks

@@ -5,17 +5,17 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 from torch.utils.weak import WeakIdKeyDictionary
 
+from torch_rs.engine.thread_state import FunctionMode
 from torch_rs.targets.parameters import identical
 
 Result = TypeVar("Result")
 _EXITS = ("numpy", "__array__", "tolist")  # after which we no longer see what happens
 
 
-class Inputs(TorchFunctionMode):
+class Inputs(FunctionMode):
     """The operations of a call, with their numbers and the tensors that come from outside it.
 
     Comparing outputs would miss a change far from the points that were tried.

@@ -148,11 +148,14 @@ def function_term(factor: LogFactor, notes: FunctionNotes, frame: Target, read: 
     if not notes.warned:
         notes.warned = True
         warn_of_search(f"the {factor.name}", reason)
+    thresholds = () if recording is None else tuple(factor.thresholds(recording))
     recording = None if notes.refuted else recording
     read.snapshot.complete &= recording is not None
     read.snapshot.hides_parameters = True
     low, high = (end.expand(len(index), *end.shape[1:]) for end in (low, high))
-    term = Searched(low, high, frame.discrete, index, factor.evaluator(recording))
+    term = Searched(
+        low, high, frame.discrete, index, factor.evaluator(recording), thresholds=thresholds
+    )
     if read.check and not frame.event_shape:
         costly = recording is None and factor.whole is None
         term.search(

@@ -9,22 +9,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_rs.bounds.translation import lower
 from torch_rs.bounds.program import Program
 from torch_rs.bounds.recorder import IsRandom, record
 from torch_rs.bounds.recording import NoProof, Recording, leaves, widened
 from torch_rs.bounds.simplify import Builder
 from torch_rs.bounds.sums import finished
+from torch_rs.bounds.translation import lower
 from torch_rs.engine.device import WORK, spans, vectorised
 from torch_rs.engine.limits import poll
-from torch_rs.engine.thread_state import without_reads
+from torch_rs.engine.thread_state import outside_inference, without_reads
 from torch_rs.engine.validation import Unvalidated
 from torch_rs.errors import require
 from torch_rs.targets.batched_function import BatchedFunction
 
 Evaluator = Callable[[Tensor, Tensor], Tensor]  # at `(count, m, *event)`, for m flat elements
 REPLAYED = 1 << 21  # numbers in one tensor of a replay
-_UNKNOWN_WIDTH = 1 << 15
 
 
 @dataclass(eq=False)
@@ -45,7 +44,7 @@ class LogFactor:
     dtypes: Sequence[torch.dtype] = ()  # that have a say in the dtype of the draws
     wide: bool = True  # whether it takes float64
     discrete: bool = False  # whether the unknown is
-    width: int = _UNKNOWN_WIDTH  # of its last recording
+    chunk: int = 64  # points for one call under `vmap`, until a recording shows their size
     _takes_vmap: bool = True
 
     @property
@@ -110,14 +109,14 @@ class LogFactor:
         """One element's arguments are constants, and those of several are inputs."""
 
         def action() -> Recording:
-            with torch.inference_mode(False), torch.enable_grad():
+            with outside_inference(), torch.enable_grad():
                 point, *rows = self._inputs(x, [rows[element] for rows in self._batched()])
             if self.batch_shape.numel() == 1:
                 return record(lambda point: self._call(point, *rows), [point])
             return record(self._call, [point, *rows])
 
         recording = self.in_some_dtype(action)
-        self.width = width_of(recording)
+        self.chunk = REPLAYED // width_of(recording)
         return recording
 
     def require_no_chance(
@@ -155,6 +154,14 @@ class LogFactor:
                 require(possible.offset[:, 0] > 0.5, cause, "Correct them, or use another family.")
         return finished(build, output)
 
+    def thresholds(self, recording: Recording) -> list[Tensor]:
+        """The tensors that require a gradient, and may set the place of a jump in the density."""
+        jumps = recording.only(recording.outputs[:1]).jumps()
+        read = {slot for step in jumps.steps for slot in step.operands()}
+        pairs = zip(recording.inputs[1:], self._batched(), strict=False)
+        behind = [*jumps.constants(), *(arg for slot, arg in pairs if slot in read)]
+        return [tensor for tensor in behind if tensor.requires_grad]
+
     # At points `(count, *event)`, each for one of the flat `elements`
 
     def replay(
@@ -191,11 +198,11 @@ class LogFactor:
                 return self.whole(x[None], elements * (self.batch_shape.numel() > 1))[0].to(WORK)
         otherwise = x.new_full(x.shape[:1], -math.inf) if otherwise is None else otherwise
         parts = [x.new_zeros(0)]
-        for span in spans(len(x), REPLAYED // self.width):
-            found = self._at_once(x[span], elements[span])
+        for span in spans(len(x), self.chunk):
+            found = self.at_once(x[span], elements[span], slice(2))
             rows = zip(x[span], elements[span], otherwise[span], strict=True)
             parts.append(
-                torch.stack([self.plainly(*row) for row in rows]) if found is None else found
+                torch.stack([self.plainly(*row) for row in rows]) if found is None else _density(found)
             )
         return torch.cat(parts)
 
@@ -214,7 +221,7 @@ class LogFactor:
         with Unvalidated():
             return list(leaves(self.in_some_dtype(lambda: self._call(*self._inputs(point, rows)))))
 
-    def _at_once(self, x: Tensor, elements: Tensor) -> Tensor | None:
+    def at_once(self, x: Tensor, elements: Tensor, outputs: slice) -> list[Tensor] | None:
         """Under `vmap`, unless the function reads values or writes into tensors of its own."""
         if not self._takes_vmap:
             return None
@@ -223,11 +230,11 @@ class LogFactor:
         rows = [rows[0] if shared else rows[elements] for rows in self._batched()]
 
         def call(point: Tensor, *own: Tensor) -> list[Tensor]:
-            return list(leaves(self._call(*self._inputs(point, rows if shared else own))))[:2]
+            return list(leaves(self._call(*self._inputs(point, rows if shared else own))))[outputs]
 
         try:
             with Unvalidated(), without_reads():
-                return _density(vectorised(call, x, *(() if shared else rows)))
+                return vectorised(call, x, *(() if shared else rows))
         except torch.linalg.LinAlgError:
             return None
         except (RuntimeError, ValueError, TypeError, AssertionError):  # or else it comes again

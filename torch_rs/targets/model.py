@@ -15,7 +15,6 @@ from torch_rs.bounds.recorder import IsRandom, record
 from torch_rs.bounds.recording import Constant, NoProof, Recording, Slot, Step, aten, mapped
 from torch_rs.bounds.translation import lower
 from torch_rs.engine.device import WORK, spans, under_torch_func
-from torch_rs.engine.limits import poll
 from torch_rs.engine.random import drawing_privately
 from torch_rs.engine.validation import Unvalidated
 from torch_rs.errors import Refuted
@@ -247,11 +246,8 @@ class Model:
         if not len(u):
             return [part[:0] for part in self._evaluate(self.points[:1], outputs, finish)]
         if (recording := self._live()) is None:
-            rows = []
-            for point in u:
-                poll()
-                rows.append(self.factor.outputs(point)[outputs])
-            return finish([torch.stack(column).to(WORK) for column in zip(*rows, strict=True)])
+            parts = (self._called(u[span], outputs) for span in spans(len(u), self.factor.chunk))
+            return [torch.cat(column) for column in zip(*map(finish, parts), strict=True)]
         part = self._part(outputs, recording)
         chunks = [u[span] for span in spans(len(u), REPLAYED // width_of(part))]
 
@@ -263,6 +259,13 @@ class Model:
         if len(chunks) > 1 and torch.is_grad_enabled() and _needs_grad(part) and hookable:
             call = partial(checkpoint, replay, use_reentrant=False, preserve_rng_state=False)
         return [torch.cat(column) for column in zip(*map(call, chunks), strict=True)]
+
+    def _called(self, u: Tensor, outputs: slice) -> list[Tensor]:
+        found = self.factor.at_once(u, u.new_zeros(len(u), dtype=torch.int64), outputs)
+        if found is None:
+            rows = [self.factor.outputs(point)[outputs] for point in u]
+            found = [torch.stack(column) for column in zip(*rows, strict=True)]
+        return [column.to(WORK) for column in found]
 
     def log_density(self, u: Tensor) -> Tensor:
         """At `(count, dimension)`, with a gradient for the data and the parameters."""
@@ -289,7 +292,7 @@ class Model:
         """What requires a gradient, and may set the place of a jump in the density."""
         if (recording := self._live()) is None:
             return [self._run(self.points[0]).log_joint()]  # we cannot tell
-        return self._part(slice(1), recording).thresholds()
+        return self.factor.thresholds(recording)
 
 
 def _needs_grad(recording: Recording) -> bool:

@@ -1,6 +1,5 @@
 """Finds a Pyro model's latents, and a point at which its density is positive."""
 
-import math
 import traceback
 from collections import Counter
 from collections.abc import Callable
@@ -10,12 +9,12 @@ from typing import Any
 import pyro
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from torch_rs.bounds.recording import leaves
 from torch_rs.engine.device import WORK, require_float64
 from torch_rs.engine.limits import poll
 from torch_rs.engine.random import fixed_generator
+from torch_rs.engine.thread_state import FunctionMode
 from torch_rs.engine.validation import Unvalidated
 from torch_rs.errors import BudgetError, is_library
 from torch_rs.families.family import standard_normal
@@ -26,7 +25,7 @@ from torch_rs.targets.priors import shape_of
 
 FILLER = "torch_rs.filler"  # a site that gives a model without latents a coordinate to draw
 _SPREADS = (0.1, 0.1, 1.0, 2.0, 2.0)  # of the points that every model is tried at
-_FURTHER = (3.0, 10.0, 30.0, 1e3, 1e6) * 12  # and of those for a model that is zero at these
+_FURTHER = (3.0, 10.0, 30.0, 1e3, 1e6, 1.0, 0.3, 0.03) * 12  # and of those for a model that is zero at these
 
 
 class ModelError(ValueError, RuntimeError):
@@ -70,7 +69,7 @@ class Structure:
         return run
 
 
-class _Devices(TorchFunctionMode):
+class _Devices(FunctionMode):
     """A model may close over its data, and the latents must be where those are."""
 
     def __init__(self, device: torch.device) -> None:
@@ -178,7 +177,8 @@ def _two_points(structure: Structure) -> Tensor:
         (name, complaint), _ = complaints.most_common(1)[0]
         raise ValueError(
             f"site {name!r} has {complaint}, wherever we try. Check that its data are finite and "
-            "lie in its support, and that its parameters are valid."
+            "lie in its support, and that its parameters are valid. If few values of the latents "
+            "make the data possible, narrow the priors to those."
         )
     return torch.stack([found[0], found[1] if len(found) > 1 else 1.01 * found[0]])
 

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torch_rs.bounds.translation import lower
 from torch_rs.bounds.peak import REACH
 from torch_rs.bounds.program import Program
 from torch_rs.bounds.recorder import record
 from torch_rs.bounds.recording import NoProof
 from torch_rs.bounds.simplify import Builder
 from torch_rs.bounds.sums import finished
+from torch_rs.bounds.translation import lower
 from torch_rs.engine.device import WORK, chunk_size, spans
 from torch_rs.engine.limits import poll
 from torch_rs.targets.coordinates_map import FAR_LOG_LIMIT, Sides, from_simplex, onto_simplex

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.distributions import constraints, transform_to
-from torch.overrides import TorchFunctionMode
 
 from torch_rs.engine.device import WORK, constant
+from torch_rs.engine.thread_state import FunctionMode
 from torch_rs.families.family import inner_point
 from torch_rs.targets.batched_function import BatchedFunction
 from torch_rs.targets.constraint_edges import box_of, satisfies
@@ -63,7 +63,7 @@ def _with_arguments(
     return check, list(bounds.values())
 
 
-class _GradientWatch(TorchFunctionMode):
+class _GradientWatch(FunctionMode):
     """Booleans have no graph, so only the calls show which parameters they depend on."""
 
     def __init__(self) -> None:
