@@ -149,12 +149,12 @@ def compare(key, args, kwargs, place, literal):
         own_args, own_kwargs = tree_unflatten(
             [*parts[:place], value, *parts[place + 1 :]], structure
         )
-        return next(leaves(overload(key)(*own_args, **own_kwargs)))
+        return leaves(overload(key)(*own_args, **own_kwargs))[0]
 
     wild = literal and operand.is_floating_point() and key in LITERAL
     try:
         call(operand)
-    except (RuntimeError, StopIteration):  # torch takes no such dtypes
+    except (RuntimeError, IndexError):  # torch takes no such dtypes
         return False
     box = torch.full((1, 2 * operand.numel()), 1e30, dtype=torch.float64)
     build = Builder(-box, box)

@@ -196,6 +196,9 @@ def cause_of(error, role, name, setting):
     if "changes between runs" in text or "no latent or observed" in text:
         assert setting == "block" or "Stable" in name or "HMM" in name
         return "a hidden or random site"
+    if "zero or NaN density" in text:
+        assert "Delta" in name
+        return "no density"
     if isinstance(error, NotImplementedError):
         with pytest.raises(NotImplementedError):
             d.log_prob(d.sample())

@@ -19,7 +19,7 @@ from tests.harness import array, assert_close, assert_counts, assert_uniform
 QUICK, FULL = 24, 1000
 pytestmark = pytest.mark.usefixtures("float64")
 
-# In a template, f, i and b are a float, an integer and a boolean; c is a number and p a positive one.
+# Here f, i and b are a float, an integer and a boolean; c is a number, and p a positive one.
 TEMPLATES = {
     "f": [
         *("({f} + {f})", "({f} * {c})", "({f} / {p})", "({f} * {f})", "({f} - w)", "({f} * w)"),

@@ -44,7 +44,8 @@ class ModelSampler(Sampler):
     @torch.no_grad()
     def _named_draws(self, shape: Sequence[int] | int, generator: Generator) -> dict[str, Tensor]:
         """Free coordinates take twice the memory of float32 latents, so few are kept at a time."""
-        model, layout, made = self.model, Layout(self._core, as_shape(shape)), []
+        model, layout = self.model, Layout(self._core, as_shape(shape))
+        made: list[NamedSlots] = []
 
         def slots(count: int, *_: object) -> NamedSlots:
             block = 1 if model.recording is None else _BLOCK // len(model.bent)
@@ -80,7 +81,7 @@ class ModelSampler(Sampler):
 
     def _fall_back(self, fault: Fault) -> bool:
         self._plan = ModelPlan(self.model, self._plan.method)
-        vars(self).pop("_evidence", None)
+        self.__dict__.pop("_evidence", None)
         return isinstance(fault, Refuted)
 
     def _exactness(self) -> str:
@@ -113,7 +114,7 @@ class ModelSampler(Sampler):
     @public_call
     def log_evidence(self) -> Tensor:
         if self.model.recording is None:  # a branch that we have not seen may have changed
-            vars(self).pop("_evidence", None)
+            self.__dict__.pop("_evidence", None)
         evidence = self._estimated(*self._evidence)[0].clone()
         if (sites := self.model.flat_sites) and not self._warned_of_flat:
             self._warned_of_flat = True

@@ -131,7 +131,8 @@ class ProductSampler(Sampler):
             return None
 
         def review(x: Tensor, elements: Tensor) -> None:
-            for own in (*cache.snapshot.reviews, *(r for s in sources for r in s.reviews)):
+            of_families: list[Any] = [own for source in sources for own in source.reviews]
+            for own in cache.snapshot.reviews + of_families:
                 own(x, elements)
 
         return review

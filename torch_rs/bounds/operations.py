@@ -6,6 +6,7 @@ result is a real float and its `when` is true. Any other use has no proof.
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -28,7 +29,7 @@ Condition = Callable[[Any], bool]  # of those arguments by name, and of the dtyp
 class Entry(NamedTuple):
     lower: Operation
     when: Condition = lambda arguments: True
-    guards: Condition = lambda arguments: False  # whether it has a jump, and asks `.literal`
+    guards: Condition | None = None  # whether it has a jump, and asks `.literal`
     total: bool = False  # whether finite operands give no NaN, so that it may also feed a jump
 
 
@@ -285,9 +286,9 @@ OPERATIONS: dict[str, Entry] = {
     **each("addmm addmv baddbmm", Entry(_add_matmul, _has_numbers, total=True)),
     **_reductions("sum", "default dim_IntList", _sum),
     **_reductions("mean", "default dim", _mean),
-    **_reductions("prod", "default dim_int", lambda *args: _folded(*args, Builder.product)),
-    **_reductions("all", "default dim dims", lambda *args: _count(*args, True), _of_booleans),
-    **_reductions("any", "default dim dims", lambda *args: _count(*args, False), _of_booleans),
+    **_reductions("prod", "default dim_int", partial(_folded, pair=Builder.product)),
+    **_reductions("all", "default dim dims", partial(_count, of_all=True), _of_booleans),
+    **_reductions("any", "default dim dims", partial(_count, of_all=False), _of_booleans),
     **each("clamp", Entry(_clamp), "default Tensor"),
     **each("clamp_min", Entry(_clamp), "default Tensor"),
     **each("clamp_max", Entry(lambda to, x, most: _clamp(to, x, None, most)), "default Tensor"),

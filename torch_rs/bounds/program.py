@@ -21,6 +21,9 @@ OVERFLOW = 1e200  # a log density of this size comes from an infinity
 _SATURATED = HUGE / 1e8  # above the square of any point, and below an infinity's modest multiples
 
 
+Forward = tuple[dict[int, Tensor], dict[int, list[Tensor]]]  # each node's value, and its operands
+
+
 class Node(NamedTuple):
     rule: Rule
     args: tuple[Affine, ...]
@@ -130,7 +133,7 @@ class Program:
         behind = [arg for number in ancestry(self.nodes, steps) for arg in self.nodes[number].args]
         return [tensor for expression in steps + behind for tensor in expression.tensors()] or None
 
-    def _forward(self, x: Tensor) -> tuple[dict[int, Tensor], dict[int, list[Tensor]]]:
+    def _forward(self, x: Tensor) -> Forward:
         values, args = {INPUT: x}, {}
         for number, node in self.nodes.items():
             args[number] = [
@@ -156,9 +159,11 @@ class Program:
     def intervals(self, low: Tensor, high: Tensor) -> Intervals:
         return Intervals(self.nodes, (low, high))
 
-    def plane(self, point: Tensor, intervals: Intervals, sign: int = 1) -> Plane:
+    def plane(
+        self, point: Tensor, intervals: Intervals, sign: int = 1, forward: Forward | None = None
+    ) -> Plane:
         """Above `sign` times the function. `point` is in the box of `intervals`."""
-        values, args = self._forward(point)
+        values, args = forward or self._forward(point)
         value = sign * self.output.at(values)[..., 0]
         weights: dict[int, Tensor] = {INPUT: torch.zeros_like(point)}
         size, error, slack = self.output.offset[..., 0].abs(), torch.zeros_like(point), 0 * value
@@ -255,7 +260,8 @@ class Program:
 
         intervals = self.intervals(low, high)
         least, most = self.level(intervals)
-        below, above = (self.plane(point, intervals, sign) for sign in (-1, 1))
+        forward = self._forward(point)
+        below, above = (self.plane(point, intervals, sign, forward) for sign in (-1, 1))
         least, most, value = least.maximum(-top(below)), most.minimum(top(above)), above.value
         if summed:
             parts = least.minimum(most), most.clamp(max=HUGE / len(most)), value

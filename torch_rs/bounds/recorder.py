@@ -183,7 +183,7 @@ class _Recorder(DispatchMode):
             self._stream = (kwargs.get("generator") or torch.default_generator).get_state()
         poll()
         followed = draws or any(map(self.follows, leaves([args, kwargs])))
-        if func._schema.is_mutable:
+        if mutable := _is_mutable(func):
             self._preserve(kwargs.get("out", args[0]))
         if func.overloadpacket in _SHAPE_ONLY:
             return func(*args, **kwargs)
@@ -191,7 +191,7 @@ class _Recorder(DispatchMode):
             result = func(*args, **kwargs)
             self.wrappers.note_operation(func, args, kwargs, result)
             return result
-        if func._schema.is_mutable:
+        if mutable:
             return self._mutate(func, args, kwargs)
         named, result = mapped(self.name, [args, kwargs]), func(*args, **kwargs)
         parts = [] if result is None else list(leaves(result))
@@ -301,6 +301,16 @@ class _Kind(NamedTuple):
 
 
 @cache
+def _is_mutable(op: Any) -> bool:
+    return op._schema.is_mutable
+
+
+@cache
+def _has_dynamic_shape(op: Any) -> bool:
+    return torch.Tag.dynamic_output_shape in op.tags
+
+
+@cache
 def _functional_twin(op: Any) -> Any:
     """The overload that takes the same arguments. Its name may differ, as for `pow_.Scalar`."""
 
@@ -327,4 +337,4 @@ def _reads_values(func: Any, args: Any, follows: Callable[[Any], bool]) -> bool:
         return any(follows(index) and index.dtype == torch.bool for index in args[1])
     if func.overloadpacket is aten.masked_select:
         return follows(args[1])
-    return torch.Tag.dynamic_output_shape in func.tags
+    return _has_dynamic_shape(func)

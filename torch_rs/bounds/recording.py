@@ -1,8 +1,8 @@
 """A function's tensor operations, recorded once so that they can be replayed or bounded."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -48,7 +48,7 @@ class Step(NamedTuple):
 
     def arguments(self) -> dict[str, Any]:
         """All that the operation takes, by name. The dispatcher leaves out the defaults."""
-        named = {argument.name: argument.default_value for argument in self.op._schema.arguments}
+        named = dict(_defaults(self.op))
         named.update(zip(named, self.args, strict=False), **self.kwargs)
         return named
 
@@ -76,25 +76,37 @@ Rounding = Callable[[Step, list[Any], Tensor], Tensor]  # changes a result, give
 
 
 def mapped(change: Callable[[Any], Any], value: Any) -> Any:
-    if isinstance(value, dict):
-        return {name: mapped(change, part) for name, part in value.items()}
-    if isinstance(value, list | tuple) and not isinstance(value, Slot):
+    if isinstance(value, (list, tuple)) and type(value) is not Slot:
         return [mapped(change, part) for part in value]
+    if type(value) is dict:
+        return {name: mapped(change, part) for name, part in value.items()}
     return change(value)
 
 
-def leaves(value: Any) -> Iterator[Any]:
-    if isinstance(value, dict):
-        value = list(value.values())
-    if isinstance(value, list | tuple) and not isinstance(value, Slot):
-        for part in value:
-            yield from leaves(part)
-    else:
-        yield value
+def leaves(value: Any) -> list[Any]:
+    found: list[Any] = []
+    _gather((value,), found)
+    return found
 
 
+def _gather(parts: Iterable[Any], found: list[Any]) -> None:
+    for part in parts:
+        if isinstance(part, (list, tuple)) and type(part) is not Slot:
+            _gather(part, found)
+        elif type(part) is dict:
+            _gather(part.values(), found)
+        else:
+            found.append(part)
+
+
+@cache
 def is_random(op: Any) -> bool:
     return torch.Tag.nondeterministic_seeded in op.tags
+
+
+@cache
+def _defaults(op: Any) -> dict[str, Any]:
+    return {argument.name: argument.default_value for argument in op._schema.arguments}
 
 
 def widened(value: Any) -> Any:

@@ -69,7 +69,7 @@ class Rule(ABC):
 
     @abstractmethod
     def on_disc(self, value: Tensor, discs: Sequence[Disc], ranges: Ranges) -> Disc:
-        """The analytic function that it is on a real cell, over which its operands have `ranges`."""
+        """The analytic function that it is on a real cell, where its operands have `ranges`."""
 
     def flat_slack(self, weight: Tensor, value: Tensor, ranges: Sequence[Range]) -> Tensor:
         """The slack of the level plane."""

@@ -261,7 +261,7 @@ class Builder:
         note(x)
         operands: dict[int, list[Affine]] = {}
         for number in reversed(order):
-            rule, args = self.nodes[number]
+            args = self.nodes[number].args
             if number in used:
                 live, size = used[number], max(arg.size for arg in args)
                 live = live.repeat_interleave(size // live.shape[1], 1)

@@ -84,7 +84,7 @@ def _named(step: Step) -> Any:
 
 def _guards(step: Step) -> bool:
     entry = OPERATIONS.get(step.op.__name__)
-    return entry is not None and entry.guards(_named(step))
+    return entry is not None and entry.guards is not None and entry.guards(_named(step))
 
 
 def _of_the_elements(
@@ -94,6 +94,8 @@ def _of_the_elements(
 
     First in their smooth form, and then in their literal one.
     """
+    if not args:
+        return [{}, {}]
     steps = (step for step in recording.steps if step.results[0].on_unknown)
     used = [*(slot for step in steps for slot in step.operands()), *recording.outputs]
     fixed = dict.fromkeys(p for p in used if isinstance(p, Slot) and not p.on_unknown)

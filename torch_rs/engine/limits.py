@@ -71,7 +71,7 @@ class Watch:
         self._doubt: Fault | None = None  # raised if the default limits' patience runs out
         self._start = self._now = self._last_draw = time.monotonic()
         self._start = self._host._start
-        self._stop: threading.Event | None = outer and outer._stop
+        self._stop: threading.Event | None = outer._stop if outer else None
         self._bar: Any = None
         self._timed: list[Watch] = (
             [w for w in outer._timed if w.limits is not limits] if outer else []

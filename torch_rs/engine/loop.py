@@ -62,7 +62,7 @@ class Loop:
         status.finish_round(rows, proposed, stored, self.slots.open_elements(status.open_elements))
 
     def _reviewed(self, chunk: Chunk, proposals: Proposals, accepted: Tensor | None) -> None:
-        """Once a call, before any draw counts: some of the first draws, and some other proposals."""
+        """Once a call, before any draw counts: some of the first draws, and other proposals."""
         assert self.review is not None
         values, device = proposals.values.flatten(0, 1), self.slots.device
         places = _evenly(len(values), device)

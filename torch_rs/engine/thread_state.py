@@ -30,11 +30,12 @@ def is_recording() -> bool:
 @contextmanager
 def without_reads() -> Iterator[None]:
     """While a function is recorded or vectorised, our own formulas in it read no values."""
-    token = _recording.set(True)
+    before = _recording.get()
+    _recording.set(True)
     try:
         yield
     finally:
-        _recording.reset(token)
+        _recording.set(before)  # a token would raise, if an interrupt leaves this for later
 
 
 def outside_inference() -> AbstractContextManager[Any]:

@@ -17,7 +17,7 @@ from torch_rs.engine.limits import poll
 from torch_rs.integration.domain import Domain
 from torch_rs.integration.mesh import Cells
 from torch_rs.targets.function_families import Recorded
-from torch_rs.targets.target import Target
+from torch_rs.targets.target import Target, sum_factors
 
 _ELLIPSE = 4.0  # the sum of its half axes, in half cells
 _DEGREE = 16  # of the rule's 23; the others are left to the known families
@@ -55,11 +55,8 @@ class Certificate:
             centre, slope = warp.at(torch.full_like(left, 0.5))
             radius = slope * (_RADIUS * warp.stretch).expm1() / warp.stretch
             disc = [end[None, :, None] for end in (centre, radius, left, right)]
-            rest = sum(
-                term.program.rest_on_disc(*disc).sum(0)[0]
-                for term in part.terms
-                if isinstance(term, Recorded)
-            )
+            programs = (term.program for term in part.terms if isinstance(term, Recorded))
+            rest = sum_factors(program.rest_on_disc(*disc) for program in programs)[0]
             gap = (-(lower - upper).nan_to_num(0.0, 0.0, -math.inf).clamp(max=0).expm1()).log()
             log_hat = upper.nan_to_num(math.inf, math.inf, -math.inf) + (right - left).log()
             error = log_hat + gap.fmin(_LOG_ERROR + 2 * rest)

@@ -180,7 +180,8 @@ class Quadrature:
             positions = self.target.positions
             whose = "this target"
             if self.target.size > 1 or positions is not None:
-                whose = f"element {int(place if positions is None else positions[place])} of the flattened batch"
+                position = int(place if positions is None else positions[place])
+                whose = f"element {position} of the flattened batch"
             amount = f"{math.exp(worst):.0e} of its mass" if worst < 0 else "any amount"
             warn(
                 f"the quadrature of {whose} could not be proved to {self._certain:g}: its "

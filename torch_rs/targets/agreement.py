@@ -21,11 +21,11 @@ from torch_rs.targets.log_factor import REPLAYED, LogFactor, width_of
 
 Weight = Callable[[Tensor, Tensor], Tensor]  # the other factors' log density, at points of elements
 
-_NUMBERS = 1 << 15  # that the points of the setup may compute, unless those are the fewest
+_NUMBERS = 1 << 14  # that the points of the setup may compute, unless those are the fewest
 _FEWEST, _MOST = 24, 192  # points
 _SECTIONS, _ROUNDS, _SEGMENTS = 16, 7, 16  # of the search for the sides of a branch
 _VANISHED = -1e30  # a log density, below which float32 may overflow
-_NEGLIGIBLE = 40.0  # in the log, below the highest point
+_NEGLIGIBLE, _UNDERFLOWN = 20.0, 750.0  # in the log, below the highest point
 _REMOTE = 1e8  # a point, at which a remainder has lost half of its digits
 _TRIALS = 6  # of other roundings
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples fall on no special place
@@ -65,14 +65,14 @@ class Translation:
         """Without a `weight`, all points have mass."""
         ours, theirs = self._both(x, elements)
         suspect = ~self._close(ours, theirs)
-        if not suspect.any():
-            return
-        if weight is not None and self.program is not None:  # far out, ours may lose its digits too
-            heights = (ours.fmax(theirs) + weight(x, elements)).nan_to_num(-math.inf, -math.inf)
-            far = heights < heights.max() - _NEGLIGIBLE
-            flat = x.reshape(len(x), -1)
-            huge = self.program.take(elements).saturates(flat) | (flat.abs() > _REMOTE).any(1)
-            suspect &= ~(far & huge)
+        if weight is not None and suspect.any():  # far out, either may have lost its digits
+            heights = (ours.fmax(theirs) + weight(x, elements)).nan_to_num(-math.inf, math.inf)
+            remote = (x.reshape(len(x), -1).abs() > _REMOTE).any(1)
+            depth = heights.masked_fill(heights == math.inf, -math.inf).max() - heights
+            suspect &= ~(depth > torch.where(remote, _NEGLIGIBLE, _UNDERFLOWN))
+            if self.program is not None and suspect.any():
+                overflown = self.program.take(elements).saturates(x.reshape(len(x), -1))
+                suspect &= ~(overflown & (depth > _NEGLIGIBLE))
         places = suspect.nonzero()[:, 0]
         for span in spans(len(places), REPLAYED // _TRIALS // width_of(self.recording)):
             own = places[span]
@@ -243,6 +243,7 @@ def _spread(centre: Tensor, scale: Tensor, ends: Tensor, count: int) -> Tensor:
     if centre[0].numel() > 1:
         turns = _irregular(count * centre[0].numel(), centre).view(count, 1, *centre.shape[1:])
         offsets = offsets * (997 * turns).sin()
-    room = torch.where(offsets < 0, *ends.clamp(-REACH, REACH)) - centre
+    low, high = ends.clamp(-REACH, REACH)
+    room = torch.where(offsets < 0, low, high) - centre
     share = (offsets / room).nan_to_num(0.0).abs().clamp(max=1e9)
     return centre + room * (share / (1 + share))

@@ -2,6 +2,8 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -24,8 +26,9 @@ class Sides:
     def bent(self) -> Tensor:
         return self.has_low | self.has_high
 
-    def forward(self, u: Tensor, low: Edge, high: Edge) -> tuple[Tensor, Tensor]:
-        """The point, and the log Jacobian of each coordinate. It branches on the sides alone."""
+    @cached_property
+    def _kinds(self) -> list[tuple[str, Tensor, bool]]:
+        """Those that occur, with their coordinates, and whether these are all."""
         both = self.has_low & self.has_high
         kinds = {
             "both": both,
@@ -33,12 +36,17 @@ class Sides:
             "high": self.has_high & ~both,
             "neither": ~self.bent,
         }
-        x, change = torch.zeros_like(u), torch.zeros_like(u)
-        for kind, chosen in kinds.items():
-            if not chosen.any():
-                continue
+        return [
+            (kind, chosen, bool(chosen.all())) for kind, chosen in kinds.items() if chosen.any()
+        ]
+
+    def forward(self, u: Tensor, low: Edge, high: Edge) -> tuple[Tensor, Tensor]:
+        """The point, and the log Jacobian of each coordinate. It branches on the sides alone."""
+        x: Any = 0.0
+        change: Any = 0.0
+        for kind, chosen, alone in self._kinds:
             own, first, last = u, low, high
-            if not chosen.all():  # the others get harmless values, and a weight of 0
+            if not alone:  # the others get harmless values, and a weight of 0
                 own = u * chosen
                 first, last = (
                     torch.where(chosen, end, spare) for end, spare in ((low, 0.0), (high, 1.0))
@@ -48,10 +56,10 @@ class Sides:
                 point = first + width * own.sigmoid()
                 log_slope = width.log() + logsigmoid(own) + logsigmoid(-own)
             elif kind == "neither":
-                point, log_slope = own, own * 0
+                point, log_slope = own, torch.zeros_like(own)
             else:
                 point, log_slope = first + own.exp() if kind == "low" else last - own.exp(), own
-            if chosen.all():
+            if alone:
                 return point, log_slope
             x, change = x + point * chosen, change + log_slope * chosen
         return x, change

@@ -1,13 +1,13 @@
 """What a user's function reads, so that a kept result can be dropped when any of it changes."""
 
+import weakref
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves
-from torch.utils.weak import WeakIdKeyDictionary
 
+from torch_rs.bounds.recording import leaves
 from torch_rs.engine.thread_state import FunctionMode
 from torch_rs.targets.parameters import identical
 
@@ -25,7 +25,7 @@ class Inputs(FunctionMode):
         super().__init__()
         self.complete = True
         self._entries: list[Any] = []
-        self._seen = WeakIdKeyDictionary()  # with the place of the entry that made each
+        self._seen: dict[int, tuple[weakref.ref[Tensor], int]] = {}  # by id, with its entry's place
 
     @classmethod
     def of(cls, call: Callable[[], Result]) -> tuple["Inputs", Result]:
@@ -38,21 +38,29 @@ class Inputs(FunctionMode):
             return func(*args, **(kwargs or {}))
         self.complete &= name not in _EXITS
         self._entries.append(name)
-        for value in tree_leaves((args, kwargs)):
-            if isinstance(value, Tensor) and value not in self._seen:
-                self._seen[value] = len(self._entries)
-                self.complete &= value.layout == torch.strided
-                if value.layout == torch.strided:
-                    self._entries.append(value.detach().clone())
-            elif isinstance(value, Tensor):
-                self._entries.append(self._seen[value])
+        for value in leaves((args, kwargs)):
+            if isinstance(value, Tensor):
+                self._note(value)
             elif isinstance(value, int | float | slice | str | torch.dtype | None):
                 self._entries.append(repr(value))
-            elif hasattr(value, "__array__") and not isinstance(value, Tensor):
+            elif hasattr(value, "__array__"):
                 self._entries.append(value.tobytes())
         result, place = func(*args, **(kwargs or {})), len(self._entries)
-        self._seen.update((part, place) for part in tree_leaves(result) if isinstance(part, Tensor))
+        for part in leaves(result):
+            if isinstance(part, Tensor):
+                self._seen[id(part)] = weakref.ref(part), place
         return result
+
+    def _note(self, tensor: Tensor) -> None:
+        """By its value if it comes from outside, and else by the operation that made it."""
+        known, place = self._seen.get(id(tensor), (None, 0))
+        if known is not None and known() is tensor:
+            self._entries.append(place)
+        elif tensor.layout == torch.strided:
+            self._seen[id(tensor)] = weakref.ref(tensor), len(self._entries)
+            self._entries.append(tensor.detach().clone())
+        else:
+            self.complete = False
 
     def matches(self, other: "Inputs") -> bool:
         return len(self._entries) == len(other._entries) and all(

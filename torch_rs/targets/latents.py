@@ -15,7 +15,7 @@ from torch_rs.errors import NoDensity
 from torch_rs.targets.audit import audit_support
 from torch_rs.targets.constraint_edges import claimed_support, round_inward
 from torch_rs.targets.coordinates_map import Sides, onto_simplex
-from torch_rs.targets.observations import observe
+from torch_rs.targets.observations import ALWAYS, observe
 from torch_rs.targets.priors import FORMS, Form, Region, as_image, core_of, region_of, shape_of
 from torch_rs.targets.wrapper_laws import law_of
 
@@ -97,7 +97,11 @@ class Latent:
 
     @cached_property
     def open_ends(self) -> list[bool]:
-        return [not has.any() for has in vars(self.sides).values()] if self.sides else []
+        return (
+            [not has.any() for has in (sides.has_low, sides.has_high)]
+            if (sides := self.sides)
+            else []
+        )
 
     @property
     def size(self) -> int:
@@ -126,7 +130,9 @@ class Latent:
             u = torch.cat([u.new_zeros(1), u])[places]
         (base, transforms), u = _source(site), u.reshape(self.free_shape)
         x, change = self._onto(region_of(base), u)
-        value = td.ComposeTransform(transforms)(x.to(u.dtype)).to(u.dtype)
+        value = x.to(u.dtype)
+        for transform in transforms:
+            value = transform(value).to(u.dtype)
         form = FORMS.get(type(base), Form())
         if not site.is_plain or site.spare is not None:
             return Placed(value, _weighted(site, value, change))
@@ -186,7 +192,7 @@ def _kind(site: Site) -> tuple[Any, ...]:
 
 def _log_prior(prior: Any, value: Tensor, mask: Any) -> Tensor:
     values, inside = observe(prior, value, mask, mapped_onto=True)
-    return torch.where(inside, values, -math.inf)
+    return values if inside is ALWAYS else torch.where(inside, values, -math.inf)
 
 
 def _weighted(site: Site, value: Tensor, change: Tensor) -> Tensor:

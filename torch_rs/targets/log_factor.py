@@ -30,8 +30,8 @@ REPLAYED = 1 << 21  # numbers in one tensor of a replay
 class LogFactor:
     """`function(x, *args)` is the log density of one point for one batch element.
 
-    It may also return the `Margin`s of its parameters, and then whether its data are possible. If it `closes` over the batch, it
-    takes a point for each element at once, and has no `args`.
+    It may also return the `Margin`s of its parameters, and then whether its data are possible. If
+    it `closes` over the batch, it takes a point for each element at once, and has no `args`.
     """
 
     function: Callable[..., Any]
@@ -202,7 +202,9 @@ class LogFactor:
             found = self.at_once(x[span], elements[span], slice(2))
             rows = zip(x[span], elements[span], otherwise[span], strict=True)
             parts.append(
-                torch.stack([self.plainly(*row) for row in rows]) if found is None else _density(found)
+                torch.stack([self.plainly(*row) for row in rows])
+                if found is None
+                else _density(found)
             )
         return torch.cat(parts)
 

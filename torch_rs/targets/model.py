@@ -23,7 +23,7 @@ from torch_rs.targets.function_inputs import Inputs
 from torch_rs.targets.latents import Placed, Site, ends_of, rounded
 from torch_rs.targets.log_factor import REPLAYED, LogFactor, width_of
 from torch_rs.targets.model_run import ModelRun
-from torch_rs.targets.model_survey import FILLER, survey
+from torch_rs.targets.model_survey import FILLER, some_points, survey
 from torch_rs.targets.site_density import joined
 from torch_rs.targets.unconstrained import Unconstrained, builder_for, reach_of
 
@@ -47,8 +47,9 @@ class Model:
             self.recording = self.factor.record(self.points[0])
         except NoProof as reason:
             self.factor.require_no_chance(reason, self.points[0], self._random_site)
-            self.flaw = reason
-        self._inputs = self._read_inputs()
+            self._refute(reason)
+        else:
+            self._inputs = self._read_inputs()
 
     def _outputs(self, u: Tensor) -> list[Tensor]:
         """The log density and its margins, the log likelihood, and each latent with its ends."""
@@ -82,9 +83,8 @@ class Model:
         return "it"
 
     def _read_inputs(self) -> Inputs:
-        """A model that branches in Python may read other tensors at the second point."""
-        points = self.points[: 1 + (self.recording is None)]
-        return Inputs.of(lambda: [self._run(point) for point in points])[0]
+        """A model that branches in Python may read other tensors at each point."""
+        return Inputs.of(lambda: [self._run(point) for point in self.points])[0]
 
     def is_current(self) -> bool:
         try:
@@ -152,8 +152,11 @@ class Model:
             self._refute(reason)
             raise Refuted(ValueError, str(reason), "Please report it.") from None
 
-    def _refute(self, reason: Disagreement) -> None:
+    def _refute(self, reason: NoProof) -> None:
+        """Go on with the model itself, which may then branch, or change between runs."""
         self.recording, self.flaw = None, reason
+        with Unvalidated():
+            self.points = some_points(self.structure, thoroughly=True)
         for name in ("translation", "free", "forward"):
             vars(self).pop(name, None)
         self._inputs = self._read_inputs()
@@ -275,7 +278,8 @@ class Model:
         """The latents at `(..., dimension)`. A support that moves passes its gradient on."""
 
         def finish(found: list[Tensor]) -> list[Tensor]:
-            return [rounded(*found[at : at + 3], dtype) for at in range(0, len(found), 3)]  # type: ignore[call-arg]
+            triples = zip(found[::3], found[1::3], found[2::3], strict=True)
+            return [rounded(value, low, high, dtype) for value, low, high in triples]
 
         columns = self._evaluate(u.reshape(-1, len(self.bent)).to(WORK), _LATENTS, finish)
         return {

@@ -87,7 +87,8 @@ class ModelRun(Messenger):
         self.current = site
         device = self._like.device
         mask, scale = (placed(site[key], device, self._wide) for key in ("mask", "scale"))
-        fn, mask = placed(fn, device, wide=False), None if mask is True else mask
+        fn = fn if device.type == "cpu" else placed(fn, device, wide=False)
+        mask = None if mask is True else mask
         if site["value"] is None:
             mask = self._latent(site, fn, mask, scale)
         else:
@@ -98,7 +99,9 @@ class ModelRun(Messenger):
         value = torch.as_tensor(value, device=self._like.device)
         value = value if value.is_floating_point() else value.to(self._like.dtype)
         values, inside = (widely_observed if self._wide else observe)(fn, value, mask)
-        self.likelihoods[name] = torch.where(inside, values * scale, -math.inf).sum()
+        self.likelihoods[name] = torch.where(
+            inside, values * scale if _weighs(scale) else values, -math.inf
+        ).sum()
         self._observed[name] = value, mask
 
     def _latent(self, message: Any, fn: Any, mask: Any, scale: Any) -> Any:
@@ -109,11 +112,7 @@ class ModelRun(Messenger):
         data, seen = self._observed.get(twin or "", (None, None))
         if isinstance(seen, Tensor) and _fits(seen, fn.batch_shape) and _fits(mask, fn.batch_shape):
             # A row that neither site counts gets its prior, for the model may go on with it.
-            scale = (
-                scale
-                if not isinstance(scale, Tensor) and scale == 1
-                else torch.where(mask, scale, 1.0)
-            )
+            scale = torch.where(mask, scale, 1.0) if _weighs(scale) else scale
             mask = None
         else:
             seen = None
@@ -134,6 +133,10 @@ def _sample_shape(site: Any) -> tuple[int, ...]:
             "density does not see. Give them to the distribution itself."
         )
     return tuple(given[0]) if given else ()
+
+
+def _weighs(scale: Tensor | float) -> bool:
+    return isinstance(scale, Tensor) or scale != 1
 
 
 def _fits(mask: Tensor, batch_shape: torch.Size) -> bool:

@@ -25,7 +25,7 @@ from torch_rs.targets.priors import shape_of
 
 FILLER = "torch_rs.filler"  # a site that gives a model without latents a coordinate to draw
 _SPREADS = (0.1, 0.1, 1.0, 2.0, 2.0)  # of the points that every model is tried at
-_FURTHER = (3.0, 10.0, 30.0, 1e3, 1e6, 1.0, 0.3, 0.03) * 12  # and of those for a model that is zero at these
+_FURTHER = (3.0, 10.0, 30.0, 1e3, 1e6, 1.0, 0.3, 0.03) * 12  # if it is zero at all of those
 
 
 class ModelError(ValueError, RuntimeError):
@@ -114,7 +114,7 @@ def _changing(name: str) -> ValueError:
 
 @torch.no_grad()
 def survey(call: Callable[[], Any], like: Tensor) -> tuple[Structure, Tensor]:
-    """The structure, and two points `(2, dimension)`, of which the first has a positive density."""
+    """The structure, and a point `(1, dimension)` that has a positive density."""
     require_float64(like.device)
     try:
         with Unvalidated():
@@ -123,7 +123,7 @@ def survey(call: Callable[[], Any], like: Tensor) -> tuple[Structure, Tensor]:
                 raise ValueError("the model has no latent or observed site. Add a pyro.sample.")
             if not sum(latent.size for latent in structure.latents.values()):
                 structure = _in_its_dtype(_with_filler(call, structure.like), structure.like)[0]
-            return structure, _two_points(structure)
+            return structure, some_points(structure, thoroughly=False)
     except Relocate as move:
         return survey(call, like.to(move.device))
 
@@ -152,20 +152,22 @@ def _in_its_dtype(call: Callable[[], Any], like: Tensor) -> tuple[Structure, Mod
         return narrow, run
 
 
-def _two_points(structure: Structure) -> Tensor:
+@torch.no_grad()
+def some_points(structure: Structure, thoroughly: bool) -> Tensor:
+    """With a positive density. Only a model that has no recording can change from one to the next."""
     like, generator = structure.like, fixed_generator(structure.like.device)
     bent = torch.cat([latent.bent(like.device) for latent in structure.latents.values()])
     found: list[Tensor] = []
     complaints: Counter[tuple[str, str]] = Counter()
     for number, spread in enumerate(_SPREADS + _FURTHER):
-        if number >= len(_SPREADS) and found:
+        if found and (number >= len(_SPREADS) or not thoroughly):
             break
         poll()
         u = spread * standard_normal(bent.shape, like.to(WORK), generator)
         u = torch.where(bent, u.clamp(-30, 30), u).to(like.dtype)
         try:
             run = structure.run(u)
-            if number < 2:
+            if thoroughly and number < len(_SPREADS):
                 _require_same(run, structure.run(u))
         except torch.linalg.LinAlgError as error:  # the point is ours, and not the user's
             complaints.update([("?", f"a matrix that fails ({error})")])
@@ -180,7 +182,7 @@ def _two_points(structure: Structure) -> Tensor:
             "lie in its support, and that its parameters are valid. If few values of the latents "
             "make the data possible, narrow the priors to those."
         )
-    return torch.stack([found[0], found[1] if len(found) > 1 else 1.01 * found[0]])
+    return torch.stack(found)
 
 
 def _require_same(first: ModelRun, second: ModelRun) -> None:

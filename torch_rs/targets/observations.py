@@ -32,6 +32,12 @@ from torch_rs.targets.subclasses import Ancestors
 from torch_rs.targets.transform_laws import steps_of
 
 
+with torch.inference_mode(False):
+    ALWAYS = torch.ones(
+        (), dtype=torch.bool, device="cpu"
+    )  # in the support, with no check to pay for
+
+
 def observe(
     d: Any, value: Tensor, mask: Tensor | bool | None = None, mapped_onto: bool = False
 ) -> tuple[Tensor, Tensor]:
@@ -60,7 +66,8 @@ def observe(
         dims = d.reinterpreted_batch_ndims
         inner = None if mask is None else mask[(..., *[None] * dims)]
         values, inside = observe(d.base_dist, value, inner, mapped_onto)
-        return sum_last(values, dims), _all_last(inside.expand(values.shape), dims)
+        inside = inside if inside is ALWAYS else _all_last(inside.expand(values.shape), dims)
+        return sum_last(values, dims), inside
     if kind is pd.MaskedMixture:
         masks = (~d.mask, d.mask) if mask is None else (mask & ~d.mask, mask & d.mask)
         off, on = map(observe, (d.component0, d.component1), (value, value), masks)
@@ -80,7 +87,7 @@ def observe(
             value = torch.where(mask[(..., *[None] * event_dim)], value, _filler(support, value))
         values = _DENSITIES[kind](d, value) if kind in _DENSITIES else d.log_prob(value)
     if mapped_onto or kind is pd.NanMaskedMultivariateNormal:
-        inside = torch.ones((), dtype=torch.bool, device=value.device)
+        inside = ALWAYS
     else:
         inside = _is_in(support or constraints.real, value, event_dim)
     if isinstance(d, td.TransformedDistribution) and not has_own_support(d):
@@ -94,13 +101,13 @@ def has_own_support(d: Any) -> bool:
 
 def _is_in(support: Any, value: Tensor, event_dim: int) -> Tensor:
     """torch counts an infinity as real. It also holds float32 data to float64's tolerance."""
-    checked = value.float() if is_strict(support) else value
-    return satisfies(support, checked, event_dim) & _all_last(value.abs() != math.inf, event_dim)
+    inside = satisfies(support, value.float() if is_strict(support) else value, event_dim)
+    return inside if support.is_discrete else inside & _all_last(value.abs() != math.inf, event_dim)
 
 
 def _inside_the_base(d: Any, value: Tensor) -> Tensor:
     """Each step of a chain has its own codomain, outside which its inverse may still be finite."""
-    inside, event_dim = torch.ones((), dtype=torch.bool, device=value.device), len(d.event_shape)
+    inside, event_dim = ALWAYS, len(d.event_shape)
     steps = list(steps_of(d.transforms))
     for place, transform in reversed(list(enumerate(steps))):
         if per_coordinate(transform.codomain) is not constraints.real:

@@ -46,9 +46,8 @@ def region_of(prior: Any) -> Region:
     if isinstance(prior, pd.MaskedMixture):
         off, on = region_of(prior.component0), region_of(prior.component1)
         if isinstance(off, tuple) and isinstance(on, tuple):
-            mask = prior.mask[(..., *[None] * len(prior.event_shape))]
-            low, high = (torch.where(mask, b, a) for a, b in zip(off, on, strict=True))
-            return low, high
+            mask = vars(prior)["mask"][(..., *[None] * len(prior.event_shape))]
+            return torch.where(mask, on[0], off[0]), torch.where(mask, on[1], off[1])
     if isinstance(prior, td.MixtureSameFamily):
         parts, along = prior.component_distribution, -1 - len(prior.event_shape)
         if not isinstance(region := region_of(parts), tuple):

@@ -1,6 +1,5 @@
 """What we check and prepare around a distribution's density: its dtype, device and parameters."""
 
-import copy
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -16,6 +15,7 @@ from torch_rs.targets.constraint_edges import box_of, per_coordinate
 from torch_rs.targets.held_tensors import parameters_of
 from torch_rs.targets.observations import observe
 
+_LIBRARIES, _PARTS = ("torch.", "pyro."), (Tensor, td.Distribution)
 _SLACK = 1e-9  # by which rounding may take a parameter out of its range
 
 
@@ -32,17 +32,16 @@ def placed(value: Any, device: torch.device, wide: bool, made: dict[int, Any] | 
     In float32, the constant of a binomial with a million trials is off by 1.
     """
     made = {} if made is None else made  # so that attributes that are one tensor stay one
-    if isinstance(value, Tensor) and id(value) not in made:
-        dtype = WORK if wide and value.is_floating_point() else value.dtype
-        same = (value.dtype, value.device) == (dtype, device)
-        made[id(value)] = value if same else value.to(device, dtype)
-    if isinstance(value, td.Distribution) and type(value).__module__.startswith(
-        ("torch.", "pyro.")
-    ):
-        twin = copy.copy(value)
-        vars(twin).update({n: placed(part, device, wide, made) for n, part in vars(value).items()})
-        return twin
-    return made.get(id(value), value)
+    if isinstance(value, Tensor):
+        if id(value) not in made:
+            made[id(value)] = value.to(device, WORK if wide and value.is_floating_point() else None)
+        return made[id(value)]
+    if not (isinstance(value, td.Distribution) and type(value).__module__.startswith(_LIBRARIES)):
+        return value
+    twin = object.__new__(type(value))
+    for name, part in vars(value).items():
+        vars(twin)[name] = placed(part, device, wide, made) if isinstance(part, _PARTS) else part
+    return twin
 
 
 def widely_observed(d: Any, value: Tensor, mask: Any = None) -> tuple[Tensor, Tensor]:
@@ -70,8 +69,9 @@ def margins_of(d: Any, mask: Any = None) -> Iterator[Margin]:
         yield from margins_of(d.mixture_distribution, mask)
         yield from margins_of(d.component_distribution, _before(mask, 1))
     elif isinstance(d, pd.MaskedMixture):
-        for part, own in ((d.component0, ~d.mask), (d.component1, d.mask)):
-            yield from margins_of(part, own if mask is None else mask & own)
+        second = vars(d)["mask"]
+        for part, chosen in ((d.component0, ~second), (d.component1, second)):
+            yield from margins_of(part, chosen if mask is None else mask & chosen)
     else:
         own = list(_own_margins(d, mask))
         yield from own
@@ -79,7 +79,7 @@ def margins_of(d: Any, mask: Any = None) -> Iterator[Margin]:
             yield from margins_of(getattr(d, "base_dist", None) or getattr(d, "_base", None), mask)
 
 
-def _before(mask: Tensor | None, dims: int) -> Tensor | None:
+def _before(mask: Any, dims: int) -> Any:
     return None if mask is None else mask[(..., *[None] * dims)]
 
 
@@ -93,7 +93,8 @@ def _own_margins(d: Any, mask: Tensor | None) -> Iterator[Margin]:
         ends = (0.0, math.inf) if per_coordinate(rule) is constraints.simplex else box_of(rule)
         for sign, end in zip((1, -1), ends or (), strict=False):
             if isinstance(end, float) and math.isfinite(end):
-                margin = (unexpanded(value, 0).to(WORK) - end) * sign + _SLACK
+                wide = unexpanded(value, 0).to(WORK)
+                margin = wide - (end - _SLACK) if sign > 0 else (end + _SLACK) - wide
                 if mask is not None:
                     margin = torch.where(_before(mask, rule.event_dim), margin, 1.0)
                 side = "below" if sign > 0 else "above"
@@ -101,4 +102,6 @@ def _own_margins(d: Any, mask: Tensor | None) -> Iterator[Margin]:
 
 
 def joined(margins: list[Margin], like: Tensor) -> Tensor:
+    if len(margins) == 1:
+        return margins[0].values.to(like.device)
     return torch.cat([like.new_zeros(0, dtype=WORK), *(m.values.to(like.device) for m in margins)])

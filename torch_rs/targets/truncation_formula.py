@@ -47,8 +47,8 @@ class TruncationFormula:
         return point.clamp(-1e30 if math.isinf(hull_of(self.base.support)[0]) else 1e-300, 1e30)
 
     def _log_between(self, low: Edge | None, high: Edge | None) -> Tensor | float:
-        ends = [None if end is None else self._point(end) for end in (low, high)]
-        z = [None if end is None else self.tails.standardised(self.base, end) for end in ends]
+        ends: Any = [None if end is None else self._point(end) for end in (low, high)]
+        z: Any = [None if end is None else self.tails.standardised(self.base, end) for end in ends]
         if z[0] is None:
             return 0.0 if z[1] is None else self.tails.below(z[1])
         if z[1] is None:
@@ -58,7 +58,7 @@ class TruncationFormula:
         upper = above[0] < below[1]
         near, far = torch.where(upper, above[0], below[1]), torch.where(upper, above[1], below[0])
         wide = near + (-(far - near).clamp(max=-_NARROW).expm1()).log()
-        first, last = torch.broadcast_tensors(*ends)  # type: ignore[arg-type]
+        first, last = torch.broadcast_tensors(*ends)
         heights = [observe(self.base, x)[0] for x in (first, (first + last) / 2, last)]
         simpson = torch.logaddexp(torch.logaddexp(*heights[::2]), heights[1] + math.log(4))
         return torch.where(far - near > -_NARROW, simpson + ((last - first) / 6).log(), wide)
