@@ -73,6 +73,13 @@ def many_rows(make):
     return lambda: torch.testing.assert_close(mean.mean(), data[1].mean(), rtol=0, atol=1e-3)
 
 
+def many_posterior_draws():
+    model, data = models.linear(5, 100)
+    beta = rs.Posterior(model, (pyro, *data), method="proved").sample((10**7,))["beta"]
+    fit = torch.linalg.lstsq(*data).solution
+    return lambda: torch.testing.assert_close(beta[-(10**6) :].mean(0), fit, rtol=0, atol=0.01)
+
+
 def peak():
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
@@ -96,6 +103,7 @@ def usage():
         ("1e5 people, 30 items, 12 MB of data", many_people),
         ("1e5 boxes at d = 20, 8 MB of output", many_boxes),
         ("1e6 draws of the orthant at d = 100, 400 MB of output", long_orthant),
+        ("1e7 draws of a linear regression, 200 MB of output", many_posterior_draws),
         ("linear regression, 1e5 rows", partial(many_rows, models.linear)),
         ("logistic regression, 1e5 rows", partial(many_rows, models.logistic)),
         ("one draw of the 256×256 torus at 0.3", large_grid),

@@ -230,6 +230,32 @@ def test_the_evidence_under_a_flat_prior_comes_with_a_warning():
         assert_close(rs.Posterior(model).log_evidence, 0, 0, 0.01)
 
 
+def test_a_matrix_that_fails_far_out_changes_nothing():
+    def model():
+        x, length = torch.linspace(0, 1, 5), sample("length", pd.Gamma(9.0, 30.0))
+        kernel = (-(((x - x[:, None]) / length) ** 2)).exp()
+        sample("y", pd.MultivariateNormal(0 * x, kernel), obs=x.sin())
+
+    posterior = rs.Posterior(model)
+    with pytest.warns(UserWarning, match="cholesky") as caught:
+        posterior.sample((10,)), posterior.sample((10,))
+    assert (len(caught), posterior._kept.model.factor.wide) == (1, True)
+
+
+@pytest.mark.parametrize("case", ["log-normal priors", "a guard"])
+def test_proofs_that_depend_on_a_detail(case):
+    y = T([0.5, 2.0, 1.0, 3.0] * 15)
+
+    def model():
+        a, b = (sample(name, pd.LogNormal(0.0, 1.0)) for name in "ab")
+        if case == "a guard":
+            pyro.factor("y", pd.Poisson(a + b * y).log_prob(y.round()).nan_to_num(-math.inf).sum())
+        else:
+            sample("y", pd.Gamma(a, b), obs=y)
+
+    assert rs.Posterior(model).exactness == "proved"
+
+
 def test_an_unused_random_initial_value_costs_no_proof():
     def model():
         centre = pyro.param("centre", torch.randn(()))

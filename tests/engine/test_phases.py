@@ -59,6 +59,11 @@ PHASES = {
     "estimated normaliser": (vector, lambda s: s.log_normalizer),
     "box": (box, lambda s: s.log_normalizer),
     "function": (cubic, lambda s: s.log_normalizer),
+    "many densities": (product, lambda s: s.unnormalized_log_prob(torch.zeros(2_000_000))),
+    "enumeration": (
+        lambda **o: rs.Fill(rs.Ising.grid(4, 5, torch.rand(40) / 4), **o),
+        lambda s: s.log_normalizer,
+    ),
     "annealing": (lambda **o: rs.Fill(rs.Ising.grid(6, 6, 0.2), **o), lambda s: s.log_normalizer),
 }
 

@@ -15,6 +15,7 @@ from torch_rs.base.public_call import public_call
 from torch_rs.base.sampler import Sampler
 from torch_rs.base.shapes import Layout, as_shape
 from torch_rs.engine.device import chunk_size, spans
+from torch_rs.engine.limits import poll
 from torch_rs.engine.random import Generator
 from torch_rs.engine.stage import Exceeded, Stage
 from torch_rs.envelopes.method_choice import is_whole_family
@@ -324,10 +325,13 @@ class ProductSampler(Sampler):
 
 def _kernel(target: Target, x: Tensor) -> Tensor:
     """`masked_kernel` in bounded memory, also under autograd."""
-    rows = 4 * chunk_size(target.device) // max(target.num_factors * x[0].numel(), 1)
+    width = max(target.num_factors, target.cost if target.loose else 1) * x[0].numel()
+    rows = int(4 * chunk_size(target.device) / max(width, 1))
     if len(x) <= max(rows, 1):
         return target.masked_kernel(x)
-    if x.requires_grad:
-        return torch.cat([target.masked_kernel(x[span]) for span in spans(len(x), rows)])
-    parts = (partial(Target.masked_kernel, x=x[span]) for span in spans(len(x), rows))
-    return torch.cat([lazily(part, target) for part in parts])
+    parts = []
+    for span in spans(len(x), rows):
+        poll()
+        part = partial(Target.masked_kernel, x=x[span])
+        parts.append(part(target) if x.requires_grad else lazily(part, target))
+    return torch.cat(parts)

@@ -143,10 +143,11 @@ class Select(Rule):
         yes, no = ranges()[0][0] > 0.5, ranges()[0][1] < 0.5
         slack = torch.where(yes | no, 0.0, self.flat_slack(weight, value, ranges()))
         # Beside an impossible branch, a plane above the other one serves on all of the box.
-        alone = (weight > 0) & (ranges()[2][1] <= -HUGE) & (args[0] > 0.5)
-        return [torch.zeros_like(weight), weight * (yes | alone), weight * no], slack.masked_fill(
-            alone, 0.0
-        )
+        chosen, (_, first), (_, second) = args[0] > 0.5, *ranges()[1:]
+        alone = (weight > 0) & (torch.where(chosen, second, first) <= -HUGE)
+        shares = yes | (alone & chosen), no | (alone & ~chosen)
+        slopes = [torch.zeros_like(weight), *(weight * share for share in shares)]
+        return slopes, slack.masked_fill(alone, 0.0)
 
     def on_disc(self, value: Tensor, discs: Sequence[Disc], ranges: Ranges) -> Disc:
         condition, x, y = discs

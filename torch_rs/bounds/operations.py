@@ -201,14 +201,15 @@ def _remainder(to: Lowering, x: Any, y: Any) -> Affine:
 
 
 def _nan_to_num(to: Lowering, x: Any, nan: Any, posinf: Any, neginf: Any) -> Affine:
-    flat, largest = x.flat, torch.finfo(x.dtype).max
-    for test, given, default in (
-        (aten.isposinf.default, posinf, largest),
-        (aten.isneginf.default, neginf, -largest),
-        (aten.isnan.default, nan, 0.0),
+    """By default an infinity becomes the largest float, which to a formula is the same."""
+    flat = x.flat
+    for test, given in (
+        (aten.isposinf.default, posinf),
+        (aten.isneginf.default, neginf),
+        (aten.isnan.default, nan or 0.0),
     ):
-        stand_in = to.flat(default if given is None else given)
-        flat = to.build.select(_jump(to, test, x), stand_in, flat)
+        if given is not None:
+            flat = to.build.select(_jump(to, test, x), to.flat(given), flat)
     return flat
 
 

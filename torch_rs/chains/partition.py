@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_rs.chains.heat_bath import HeatBath
 from torch_rs.engine.device import WORK, chunk_size, spans
+from torch_rs.engine.limits import poll
 from torch_rs.engine.random import fixed_generator
 
 _COPIES = 64
@@ -30,6 +31,7 @@ def enumerate_states(matrix: Tensor, fields: Tensor) -> Tensor:
     first, second = (all_spins(half.stop - half.start, fields) for half in halves)
     parts = []
     for span in spans(len(fields), 1 << max(22 - num_sites, 0)):
+        poll()
         own = [
             ((spins @ matrix[span, half, half] / 2 + fields[span, None, half]) * spins).sum(-1)
             for spins, half in zip((first, second), halves, strict=True)
@@ -53,6 +55,7 @@ def anneal(
             spins = chain.start(len(elements)).to(chain.real)
             log_weights = torch.zeros(len(elements), dtype=WORK, device=device)
             for level in range(temperatures):
+                poll()
                 chain.sweep(spins, generator, level / temperatures)
                 log_weights += chain.log_weight(spins) / temperatures
             parts.append(log_weights.view(_COPIES, -1))

@@ -11,7 +11,7 @@ from torch_rs.base.arguments import as_arguments, describe
 from torch_rs.engine.device import WORK
 from torch_rs.engine.validation import Unvalidated
 from torch_rs.targets.log_factor import LogFactor
-from torch_rs.targets.site_density import joined, margins_of, widely_observed
+from torch_rs.targets.site_density import joined, margins_of, observed
 
 _MAX_EVENT_DIM = 3
 
@@ -66,7 +66,7 @@ class Likelihood:
 
     def _log_density(self, x: Tensor, data: Tensor, *args: Any) -> list[Tensor]:
         real, d = x.dtype if x.is_floating_point() else WORK, self._distribution(x, args)
-        values, inside = widely_observed(d, data if data.is_floating_point() else data.to(real))
+        values, inside = observed(d, data, None, real)
         margins = joined(list(margins_of(d)), x)
         return [torch.where(inside, values, -math.inf).sum(), margins, inside.all()]
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_rs.engine.limits import poll
 from torch_rs.engine.segments import (
     pick,
     segment_cumsum,
@@ -276,6 +277,7 @@ class Quadrature:
         x = torch.lerp(low, high, (wanted / pick(self._known.cells, cell)).clamp(0, 1))
         density = target.take(owner)
         for _ in range(200):  # Newton's method inside a shrinking bracket
+            poll()
             x = ((low + high) / 2).floor() if target.discrete else x
             excess = masses(target, self.domain, owner, start, x, unit) - wanted
             short = excess < -1e-13 * target.discrete

@@ -20,6 +20,9 @@ from torch_rs.targets.priors import FORMS, Form, Region, as_image, core_of, regi
 from torch_rs.targets.wrapper_laws import law_of
 
 
+_BENDING = (td.ExpTransform, td.SigmoidTransform)
+
+
 class Site(NamedTuple):
     """A latent site, as one run meets it."""
 
@@ -52,7 +55,7 @@ class Latent:
     form: Form | None
     flat: bool  # whether a mask or an improper prior leaves some of it without a distribution
     on_simplex: bool
-    is_direct: bool  # whether no transform lies between its coordinates and its value
+    transforms: list[type]  # between its base and its value
 
     @classmethod
     def of(cls, site: Site, like: Tensor) -> "Latent":
@@ -93,7 +96,7 @@ class Latent:
         )
         form, on_simplex = FORMS.get(type(base)), region is constraints.simplex
         shapes = shape, _kind(site), base_shape, free_shape
-        return cls(name, *shapes, sides, used, form, flat, on_simplex, not transforms)
+        return cls(name, *shapes, sides, used, form, flat, on_simplex, list(map(type, transforms)))
 
     @cached_property
     def open_ends(self) -> list[bool]:
@@ -108,7 +111,9 @@ class Latent:
         return self.free_shape.numel() if self.used is None else len(self.used)
 
     def bent(self, device: torch.device) -> Tensor:
+        """Which of its coordinates are logarithms or logits."""
         bent = self.sides.bent if self.sides else torch.tensor(self.on_simplex, device=device)
+        bent = bent | (bool(self.transforms) and self.transforms[0] in _BENDING)
         return self._used(bent.expand(self.free_shape))
 
     def _used(self, free: Tensor) -> Tensor:

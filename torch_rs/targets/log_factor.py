@@ -45,6 +45,7 @@ class LogFactor:
     wide: bool = True  # whether it takes float64
     discrete: bool = False  # whether the unknown is
     chunk: int = 64  # points for one call under `vmap`, until a recording shows their size
+    _decided: bool = False
     _takes_vmap: bool = True
 
     @property
@@ -97,12 +98,15 @@ class LogFactor:
         return [self.cast(value) for value in (x, *rows)]
 
     def in_some_dtype(self, action: Callable[[], Any]) -> Any:
-        try:
-            return action()
-        except RuntimeError:  # a float32 matrix, say; any other error comes again
-            if not self.wide:
-                raise
-        self.wide = False
+        """The first call decides, so that a failure at some far point costs no precision."""
+        if not self._decided:
+            try:
+                result = action()
+            except RuntimeError:  # a float32 matrix, say; any other error comes again
+                self.wide = False
+                result = action()
+            self._decided = True
+            return result
         return action()
 
     def record(self, x: Tensor, element: int = 0) -> Recording:

@@ -104,7 +104,7 @@ class Model:
         """A categorical divides shares by their sum. For a latent on the simplex that is 1."""
         assert self.recording is not None
         values = zip(self.latents.values(), self.recording.outputs[_LATENTS][::3], strict=True)
-        shares = [value for latent, value in values if latent.on_simplex and latent.is_direct]
+        shares = [value for latent, value in values if latent.on_simplex and not latent.transforms]
         ones: dict[Slot, Constant] = {}
 
         def replaced(part: Any) -> Any:

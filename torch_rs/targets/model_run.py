@@ -13,8 +13,7 @@ from torch import Tensor
 
 from torch_rs.engine.limits import poll
 from torch_rs.targets.latents import Placed, Site
-from torch_rs.targets.observations import observe
-from torch_rs.targets.site_density import Margin, margins_of, placed, widely_observed
+from torch_rs.targets.site_density import Margin, margins_of, observed, placed
 
 Choice = Callable[[Site], Placed]
 
@@ -97,8 +96,7 @@ class ModelRun(Messenger):
 
     def _observation(self, name: str, fn: Any, value: Any, mask: Any, scale: Any) -> None:
         value = torch.as_tensor(value, device=self._like.device)
-        value = value if value.is_floating_point() else value.to(self._like.dtype)
-        values, inside = (widely_observed if self._wide else observe)(fn, value, mask)
+        values, inside = observed(fn, value, mask, self._like.dtype, self._wide)
         self.likelihoods[name] = torch.where(
             inside, values * scale if _weighs(scale) else values, -math.inf
         ).sum()

@@ -26,7 +26,7 @@ Region = tuple[Edge, Edge] | Constraint | None  # a box, another set, or none th
 _PLAIN_WRAPPERS = (ExpandedDistribution, td.Independent, pd.Independent)
 _ANGLES = (td.VonMises, pd.SineBivariateVonMises, pd.SineSkewed)
 # They state their own support, and their base has the better coordinates.
-_IMAGES = (td.LogNormal, td.InverseGamma, td.RelaxedBernoulli, td.LogisticNormal, pd.AffineBeta)
+_IMAGES = (td.InverseGamma, td.RelaxedBernoulli, td.LogisticNormal, pd.AffineBeta)
 
 
 def core_of(prior: Any) -> Any:
@@ -121,6 +121,10 @@ _BY_NAME = {
     ),
     "Dirichlet": Form(
         lambda d, shape: from_log_weights(_log_gamma(d.concentration, shape)), _dirichlet
+    ),
+    "LogNormal": Form(
+        lambda d, shape: d.loc + d.scale * standard_normal(tuple(shape), d.loc, None),
+        lambda d, u: d.base_dist.log_prob(u),
     ),
     "StudentT": Form(_draw_student),
 }

@@ -44,14 +44,21 @@ def placed(value: Any, device: torch.device, wide: bool, made: dict[int, Any] | 
     return twin
 
 
-def widely_observed(d: Any, value: Tensor, mask: Any = None) -> tuple[Tensor, Tensor]:
-    """`observe` in float64, unless the distribution holds something that takes no such value."""
+def observed(
+    d: Any, value: Tensor, mask: Any, real: torch.dtype, wide: bool = True
+) -> tuple[Tensor, Tensor]:
+    """`observe` for data as floats, and if `wide` in float64, unless `d` takes them only as given."""
+    made: dict[int, Any] = {}
+    data = value if value.is_floating_point() else value.to(real)
     try:
-        made: dict[int, Any] = {}
-        d_wide, wide = (placed(part, value.device, True, made) for part in (d, value))
-        return observe(d_wide, wide, mask)
-    except RuntimeError:  # any other error comes again
-        return observe(d, value, mask)
+        return observe(
+            placed(d, value.device, wide, made), placed(data, value.device, wide, made), mask
+        )
+    except (RuntimeError, IndexError):  # a float32 layer, or an index; any other error comes again
+        try:
+            return observe(d, data, mask)
+        except (RuntimeError, IndexError):
+            return observe(d, value, mask)
 
 
 def margins_of(d: Any, mask: Any = None) -> Iterator[Margin]:
@@ -96,7 +103,8 @@ def _own_margins(d: Any, mask: Tensor | None) -> Iterator[Margin]:
                 wide = unexpanded(value, 0).to(WORK)
                 margin = wide - (end - _SLACK) if sign > 0 else (end + _SLACK) - wide
                 if mask is not None:
-                    margin = torch.where(_before(mask, rule.event_dim), margin, 1.0)
+                    dims = max(rule.event_dim, value.dim() - len(d.batch_shape))  # some understate
+                    margin = torch.where(_before(mask, dims), margin, 1.0)
                 side = "below" if sign > 0 else "above"
                 yield Margin(f"{name} of {type(d).__name__} is {side} {end:g}", margin.flatten())
 
