@@ -107,21 +107,31 @@ def dimensions():
         row(name, *cells)
 
 
+CHAINS = 100
+
+
 def botorch():
-    from botorch.utils.probability import TruncatedMultivariateNormal
+    from botorch.utils.probability import LinearEllipticalSliceSampler
 
     base = normal(50, dtype=torch.float64)
-    bounds = base.loc.new_tensor([0.0, 20.0]).expand(50, 2)  # it takes no infinite bound
+    bounds = base.loc.new_tensor([[0.0], [20.0]]).expand(2, 50)  # it takes no infinite bound
+
+    def chains():
+        sampler = LinearEllipticalSliceSampler(
+            bounds=bounds,
+            interior_point=torch.ones_like(base.loc)[:, None],
+            mean=base.loc[:, None],
+            covariance_root=base.scale_tril,
+            burnin=100,
+            num_chains=CHAINS,
+        )
+        return sampler.draw(5000 // CHAINS)
+
     contenders = (
         Contender("ours", lambda: rs.Truncated(base, 0.0).sample((5000,)), fits_boxes(0.0, np.inf)),
-        Contender(
-            "BoTorch",
-            lambda: TruncatedMultivariateNormal(
-                base.loc, base.covariance_matrix, bounds=bounds
-            ).rsample(torch.Size([5000])),
-        ),
+        Contender(f"BoTorch, {CHAINS} chains at once", chains),
     )
     heading("5,000 draws of the orthant, d = 50", "library", "time", "lag-1 autocorrelation")
     for contender, seconds in zip(contenders, race(*contenders), strict=True):
         x = as_array(contender.work())[:, 0]
-        row(contender.name, duration(seconds), f"{np.corrcoef(x[1:], x[:-1])[0, 1]:.3f}")
+        row(contender.name, duration(seconds), f"{np.corrcoef(x[CHAINS:], x[:-CHAINS])[0, 1]:.3f}")

@@ -4,6 +4,7 @@ import importlib.util
 import math
 import warnings
 
+import pyro
 import torch
 from pyro.distributions import Rejector
 from scipy.stats import sampling
@@ -37,7 +38,16 @@ def transformed_density_rejection(count):
 
 def inverse_polynomial(locations, count):
     centre = sum(locations) / len(locations)
-    return sampling.NumericalInversePolynomial(Cauchys(locations), center=centre).rvs(count)
+    method = sampling.NumericalInversePolynomial(
+        Cauchys(locations), center=centre, u_resolution=1e-7
+    )
+    return method.rvs(count)  # as fine as float32, in which ours are
+
+
+def rejector_draws(make, shape=()):
+    """Without torch's validation, which it would pay for in each round."""
+    with pyro.validation_enabled(False):
+        return rejector(*make()).sample(shape)
 
 
 def rejector(gamma, inverse):

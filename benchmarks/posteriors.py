@@ -17,17 +17,18 @@ HAS_NUMPYRO = importlib.util.find_spec("numpyro") is not None
 DRAWS = 10**5
 
 
-def pyro_nuts(model, data):
-    mcmc = MCMC(NUTS(partial(model, pyro)), 1000, warmup_steps=500, disable_progbar=True)
+def pyro_nuts(model, data, dense):
+    kernel = NUTS(partial(model, pyro), full_mass=dense, jit_compile=True, ignore_jit_warnings=True)
+    mcmc = MCMC(kernel, 2000, warmup_steps=500, disable_progbar=True)
     mcmc.run(*data)
     return {site: values.cpu() for site, values in mcmc.get_samples().items()}
 
 
-def numpyro_nuts(model, data):
+def numpyro_nuts(model, data, dense):
     import jax
     import numpyro
 
-    kernel = numpyro.infer.NUTS(partial(model, numpyro))
+    kernel = numpyro.infer.NUTS(partial(model, numpyro), dense_mass=dense)
     mcmc = numpyro.infer.MCMC(kernel, num_warmup=1000, num_samples=DRAWS, progress_bar=False)
     mcmc.run(jax.random.key(0), *(tensor.cpu().numpy() for tensor in data))
     return jax.block_until_ready(mcmc.get_samples())
@@ -42,10 +43,10 @@ def effective_sizes(chain):
     return len(chain) / (2 * np.minimum.accumulate(pairs).clip(0).sum(0) - 1)
 
 
-def effective_rate(peer, model, data, exact):
+def effective_rate(peer, model, data, exact, dense):
     """It also holds the two sets of draws against each other."""
     start = time.perf_counter()
-    chain = models.columns(peer(model, data))
+    chain = models.columns(peer(model, data, dense))
     seconds = time.perf_counter() - start
     effective = effective_sizes(chain.astype(float))
     errors = exact.std(0) * np.sqrt(1 / effective + 1 / len(exact))
@@ -55,7 +56,13 @@ def effective_rate(peer, model, data, exact):
 
 
 def speed():
-    columns = "our draws a second", "peer", "its effective draws a second", "our speed-up"
+    columns = (
+        "our draws a second",
+        "peer",
+        "its better mass matrix",
+        "its effective draws a second",
+        "our speed-up",
+    )
     heading("Posteriors", "model", *columns)
     for name, (model, data), peers in (
         ("linear, 7 parameters, 200 rows", models.linear(7, 200), ["Pyro"]),
@@ -77,10 +84,12 @@ def speed():
         )
         for peer in peers:
             if peer == "Pyro" or HAS_NUMPYRO:
-                theirs = effective_rate(
-                    pyro_nuts if peer == "Pyro" else numpyro_nuts, model, data, exact
+                run = pyro_nuts if peer == "Pyro" else numpyro_nuts
+                theirs, mass = max(
+                    (effective_rate(run, model, data, exact, mass == "dense"), mass)
+                    for mass in ("diagonal", "dense")
                 )
-                row(*first, peer, f"{theirs:,.0f}", f"{rate / theirs:,.1f}")
+                row(*first, peer, mass, f"{theirs:,.0f}", f"{rate / theirs:,.1f}")
                 first = ["", ""]
 
 

@@ -62,7 +62,7 @@ def one_target():
         Contender("ours", lambda: rs.Product(pair()).sample((count,)), check),
         count,
         Contender("SciPy TDR", lambda: peers.transformed_density_rejection(count), check),
-        Contender("Pyro `Rejector`", lambda: peers.rejector(*pair()).sample((count,)), check),
+        Contender("Pyro `Rejector`", lambda: peers.rejector_draws(pair, (count,)), check),
         *(optional if peers.HAS_SBI else []),
     )
 
@@ -74,7 +74,9 @@ def many_targets():
         "1e5 such targets, one draw each",
         Contender("ours", lambda: rs.Product(pairs(*parameters)).sample(), check),
         10**5,
-        Contender("Pyro `Rejector`", lambda: peers.rejector(*pairs(*parameters)).sample(), check),
+        Contender(
+            "Pyro `Rejector`", lambda: peers.rejector_draws(lambda: pairs(*parameters)), check
+        ),
     )
 
 
@@ -106,17 +108,17 @@ def hard_targets():
 
 
 def one_draw():
-    def repeated(name, build):
+    def repeated(name, draw):
         def work():
-            return torch.stack([build().sample() for _ in range(CALLS)])
+            return torch.stack([draw() for _ in range(CALLS)])
 
         return Contender(name, work, fits_pairs(4, 4, 4, 2.9), 1 / CALLS)
 
     compare(
         "build Gamma·InverseGamma and take one draw",
-        repeated("ours", lambda: rs.Product(pair())),
+        repeated("ours", lambda: rs.Product(pair()).sample()),
         1,
-        repeated("Pyro `Rejector`", lambda: peers.rejector(*pair())),
+        repeated("Pyro `Rejector`", lambda: peers.rejector_draws(pair)),
     )
 
 

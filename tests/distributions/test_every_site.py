@@ -19,7 +19,7 @@ from pyro.infer.reparam import AutoReparam
 import torch_rs as rs
 from tests.targets.specimens import SPECIMENS
 
-DRAWS, SECONDS = 2000, 15
+DRAWS, SECONDS = 2000, 8
 SIZES = {"small": 0.05, "large": 200.0}  # times the first parameter
 SETTINGS = ["plain", *SIZES, "mask", "scale", "block", "reparam"]
 CASES = [
@@ -50,7 +50,7 @@ QUICK = [
     ("likelihood", "td.Weibull", "plain"),
 ]
 # Their `sample` does not follow their `log_prob`, or they have none: no oracle for a prior.
-NO_ORACLE = ("OwnDraws", "OwnDensity", "pd.ImproperUniform")
+NO_ORACLE = ("OwnDraws", "OwnDensity", "pd.ImproperUniform", "pd.SineBivariateVonMises")
 WITHOUT_DENSITY = "Delta|Empirical|PolyaGamma|ZeroInflatedDist|Censored|Undeclared|StraightThrough"
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -94,7 +94,7 @@ def as_prior(name, setting):
     prior = member(name, size)
     rank = len(prior.batch_shape) + len(prior.event_shape)
     try:
-        draws = prior.sample((100_000 // (50 if prior.support.is_discrete else 1),))
+        draws = prior.sample((2000 if prior.support.is_discrete else 100_000,))
     except NotImplementedError:
         draws = None
 

@@ -42,7 +42,7 @@ class Drawing(SamplerCore):
     def rsample(
         self, sample_shape: Sequence[int] | int = (), *, generator: Generator = None
     ) -> Tensor:
-        """Like `sample`, with unbiased pathwise gradients, where `has_rsample` is true."""
+        """Like `sample`, with pathwise gradients, where `has_rsample` is true."""
         raise NotImplementedError(
             f"this {type(self).__name__} has no rsample: a gradient through an accepted proposal "
             "is biased. Use run(...).expectation, or Pyro's score-function estimators."

@@ -162,7 +162,7 @@ class ProductSampler(Sampler):
     def rsample(
         self, sample_shape: Sequence[int] | int = (), *, generator: Generator = None
     ) -> Tensor:
-        """Like `sample`, with unbiased pathwise gradients to the parameters and the bounds."""
+        """Like `sample`, with pathwise gradients to the parameters and the bounds."""
         if not self._is_reparameterized(self._cache().target):
             return super().rsample(sample_shape)
         layout = Layout(self._core, (*as_shape(sample_shape), *self._batch_shape))

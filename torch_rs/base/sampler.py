@@ -17,8 +17,8 @@ class Sampler(PyroProtocol, Summaries, Storage):
 
     Args:
         max_rejections: A call raises `BudgetError` after so many rejections in a row.
-        max_seconds: A call raises `BudgetError` after so long. If neither limit is set, a call
-            also gives up after 12 s without a sign of success.
+        max_seconds: Any call, the constructor too, raises `BudgetError` after so long. If neither
+            limit is set, a draw gives up after 12 s without a sign of success.
         progress: Whether to show a progress bar. By default it appears once a call has taken
             2 s, on a terminal or in a notebook.
         validate_args: As in torch: whether bad parameters raise at once, and `log_prob` raises

@@ -122,7 +122,10 @@ class Posterior:
 
     @property
     def log_evidence(self) -> Tensor:
-        """The log marginal likelihood, to within 0.01, with an unbiased Monte Carlo gradient."""
+        """The log marginal likelihood, to within 0.01, with an unbiased Monte Carlo gradient.
+
+        Under an improper prior it has an arbitrary constant, and warns.
+        """
         evidence = self._watched(lambda: self._current().log_evidence(), "log_evidence")
         return evidence.to(self._kept.model.like.dtype)
 
