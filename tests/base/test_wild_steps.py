@@ -100,7 +100,9 @@ def test_without_validation_no_parameter_raises(name, loc, negative, scale, shap
     parameters = [T(value, requires_grad=True) for value in values]
     with pyro.validation_enabled(False):
         log_prob = LIKELIHOODS[name](*parameters).log_prob(T(2.0))
-    torch.autograd.grad(log_prob, parameters, allow_unused=True)
+    gradients = torch.autograd.grad(log_prob, parameters, allow_unused=True)
+    assert log_prob.shape == ()
+    assert any(gradient is not None for gradient in gradients)  # or else NUTS would raise
 
 
 @pytest.mark.parametrize("name", ["normal", "gamma", "product", "unknown"])

@@ -234,6 +234,9 @@ def test_right_or_refused(role, name, setting, record_property):
     log_evidence, mean, error = known
     if values is not None:
         assert abs(values.mean() - mean) < 5 * (values.var() / DRAWS + error**2).sqrt()
-    with contextlib.suppress(rs.BudgetError):
+    try:
         assert abs(posterior.log_evidence - log_evidence) < 0.03
+    except rs.BudgetError:
+        if values is None:
+            pytest.skip("neither its draws nor its evidence could be judged")
     record_property("outcome", posterior.exactness)

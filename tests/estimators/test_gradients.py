@@ -334,6 +334,6 @@ def test_the_single_pass_for_many_draws_agrees_with_the_kept_partition(name, bou
     exact, x = build(torch.float64), draws.detach().double()
     level = exact.cdf(x) / -exact.log_prob(x).exp().detach()
     found, expected = (grad(v.sum(), inputs, allow_unused=True) for v in (draws, level))
-    for own, other in zip(found, expected, strict=True):
-        if other is not None:
-            assert_close(own, other, rtol=1e-3, atol=1e-3)
+    assert [own is None for own in found] == [False, False, not bounded]
+    for own, other in zip(found[: 2 + bounded], expected, strict=False):
+        assert_close(own, other, rtol=1e-3, atol=1e-3)

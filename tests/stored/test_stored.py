@@ -39,9 +39,8 @@ def specimens():
 @pytest.mark.parametrize("name", ["format-1"])
 def test_stored_samplers_and_runs_open(name):
     with torch.device("cpu"):
-        for sampler, run, log_prob, expectation in pickle.loads(
-            (FOLDER / f"{name}.pickle").read_bytes()
-        ):
+        assert (stored := pickle.loads((FOLDER / f"{name}.pickle").read_bytes()))
+        for sampler, run, log_prob, expectation in stored:
             assert sampler.sample((3,)).shape == run.samples.shape
             assert_close(sampler.log_prob(run.samples), log_prob)
             assert_close(run.expectation(torch.exp), expectation)

@@ -100,6 +100,19 @@ def test_a_read_that_the_recorder_misses(monkeypatch):
         assert_mean(rs.Product([pd.Normal(0.0, 2.0), likelihood]).sample((500,)), 40 / 9)
 
 
+def test_a_proposal_outside_the_support_is_no_witness():
+    factors = [pd.Normal(0.0, 0.2), pd.Exponential(1.0), lambda x: -x.abs()]
+    product = rs.Product(factors, method="factor")
+    assert_fits(product.sample((DRAWS,)), stats.truncnorm(0.4, np.inf, -0.08, 0.2).cdf)
+    assert product.exactness == "proved"
+
+
+def test_an_overflow_where_the_mass_lies_is_not_excused():
+    with pytest.warns(UserWarning, match=CAUGHT):
+        product = rs.Product([pd.Normal(690.0, 1.0), lambda x: -(1 + x.abs() + x.exp()).log()])
+    assert_mean(product.sample((DRAWS,)), 689)
+
+
 @pytest.mark.parametrize(
     "function",
     [

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torch_rs.bounds.affine import INPUT, Affine, Range
+from torch_rs.bounds.curves import Curve
 from torch_rs.bounds.rule import HUGE, ROUNDING, Disc, Rule
 
 OVERFLOW = 1e200  # a log density of this size comes from an infinity
@@ -152,7 +153,7 @@ class Program:
         """Where a finite stand-in for an infinity goes into a curve, whose value is then off."""
         args, found = self._forward(x)[1], torch.zeros_like(x[..., 0], dtype=torch.bool)
         for number, node in self.nodes.items():
-            if not node.rule.literal:
+            if isinstance(node.rule, Curve):
                 found = found | (args[number][0].abs() > _SATURATED).any(-1)
         return found
 

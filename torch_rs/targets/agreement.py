@@ -48,7 +48,7 @@ class Translation:
     program: Program | None  # or else the recording is replayed
 
     def validate(
-        self, centre: Tensor, scale: Tensor, ends: Tensor, elements: Tensor, weight: Weight | None
+        self, centre: Tensor, scale: Tensor, ends: Tensor, elements: Tensor, weight: Weight
     ) -> None:
         """On a line through the support of each of a few elements, and around each branch.
 
@@ -59,24 +59,29 @@ class Translation:
         lines, columns = self._whole(_spread(centre, scale, ends, count)), _columns(elements, count)
         sides, owners = self._around_branches(lines, columns, elements)
         x, columns = torch.cat([lines.flatten(0, 1), sides]), torch.cat([columns.flatten(), owners])
-        self.require_agreement(x, elements[columns], weight and (lambda x, _: weight(x, columns)))
+        self.require_agreement(x, elements[columns], lambda: weight(x, columns))
 
-    def require_agreement(self, x: Tensor, elements: Tensor, weight: Weight | None = None) -> None:
-        """Without a `weight`, all points have mass."""
+    def require_agreement(
+        self, x: Tensor, elements: Tensor, weight: Callable[[], Tensor | float] = float
+    ) -> None:
+        """`weight` gives the other factors' log density at these points."""
         ours, theirs = self._both(x, elements)
         suspect = ~self._close(ours, theirs)
-        if weight is not None and suspect.any():  # far out, either may have lost its digits
-            heights = (ours.fmax(theirs) + weight(x, elements)).nan_to_num(-math.inf, math.inf)
-            remote = (x.reshape(len(x), -1).abs() > _REMOTE).any(1)
-            depth = heights.masked_fill(heights == math.inf, -math.inf).max() - heights
-            suspect &= ~(depth > torch.where(remote, _NEGLIGIBLE, _UNDERFLOWN))
-            if self.program is not None and suspect.any():
-                overflown = self.program.take(elements).saturates(x.reshape(len(x), -1))
-                suspect &= ~(overflown & (depth > _NEGLIGIBLE))
+        if not suspect.any():
+            return
+        # Far out, either may have lost its digits, and it does not matter.
+        flat, overflown = x.reshape(len(x), -1), torch.zeros_like(suspect)
+        if self.program is not None:
+            overflown = self.program.take(elements).saturates(flat)
+        heights = (ours.fmax(theirs) + weight()).nan_to_num(-math.inf, math.inf, -math.inf)
+        depth = heights.masked_fill(heights == math.inf, -math.inf).max() - heights
+        blurred = overflown | (flat.abs() > _REMOTE).any(1)
+        suspect &= ~(depth > torch.where(blurred, _NEGLIGIBLE, _UNDERFLOWN))
         places = suspect.nonzero()[:, 0]
         for span in spans(len(places), REPLAYED // _TRIALS // width_of(self.recording)):
             own = places[span]
-            for place in own[~self._is_rounding(x[own], elements[own], ours[own], theirs[own])]:
+            rounding = self._is_rounding(x[own], elements[own], ours[own], theirs[own])
+            for place in own[overflown[own] | ~rounding]:
                 point, value = x[place], ours[place]
                 try:
                     plain = self.factor.plainly(point, elements[place], otherwise=value)

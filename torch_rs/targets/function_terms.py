@@ -41,12 +41,15 @@ class Review:
     translation: Translation
     index: Tensor  # the function's element for each factor and each of the target's elements
     notes: FunctionNotes
+    frame: Target  # outside its support the program need not hold, and a proposal may lie
 
     def __call__(self, x: Tensor, elements: Tensor) -> None:
         factors = torch.linspace(0, len(self.index) - 1, len(x), device=x.device).long()
         own = self.index[factors, 0, elements * (self.index.shape[2] > 1)]
         try:
-            self.translation.require_agreement(x, own)
+            self.translation.require_agreement(
+                x, own, lambda: self.frame.take(elements).masked_kernel(x[None])[0]
+            )
         except Disagreement as error:
             self.notes.give_up(error)
             raise Refuted(ValueError, str(error), "Please report it.") from None
@@ -128,7 +131,7 @@ def function_term(factor: LogFactor, notes: FunctionNotes, frame: Target, read: 
         translation = Translation(factor, recording, program)
         if read.check:
             validate(translation, frame, index)
-            read.snapshot.reviews.append(Review(translation, index, notes))
+            read.snapshot.reviews.append(Review(translation, index, notes, frame))
         return Recorded.of(program, index, low, high, frame.discrete)
     except Fault as fault:  # it names the function's elements
         if fault.positions is not None:
@@ -142,7 +145,7 @@ def function_term(factor: LogFactor, notes: FunctionNotes, frame: Target, read: 
     if read.check and recording is not None and not notes.refuted and factor.whole is None:
         try:
             validate(replay := Translation(factor, recording, None), frame, index)
-            read.snapshot.reviews.append(Review(replay, index, notes))
+            read.snapshot.reviews.append(Review(replay, index, notes, frame))
         except Disagreement as error:
             notes.give_up(reason := error)
     if not notes.warned:

@@ -48,7 +48,7 @@ def recorded(term: Family, target: Target) -> Recorded:
         program = factor.program(recording, *hull(low, high))
         try:
             validate(translation := Translation(factor, recording, program), target, index)
-            term.source.reviews[:] = [Review(translation, index, notes)]
+            term.source.reviews[:] = [Review(translation, index, notes, target)]
             return Recorded.of(program, index, low, high, target.discrete)
         except Disagreement as error:
             notes.give_up(error)
