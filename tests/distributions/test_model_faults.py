@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pyro
 import pyro.distributions as pd
 import pytest
@@ -11,7 +12,8 @@ from pyro.distributions.transforms import AffineTransform, SigmoidTransform
 from scipy import stats
 
 import torch_rs as rs
-from tests.harness import assert_close, assert_fits, assert_mean
+from tests.harness import assert_close, assert_fits, assert_mean, grid_cdf
+from torch_rs.engine.thread_state import without_reads
 
 T = torch.tensor
 DRAWS = 20_000
@@ -159,6 +161,39 @@ def test_a_truncated_likelihood_is_a_formula():
     assert_mean(ours.sample((DRAWS,))["m"] - by_hand.sample((DRAWS,))["m"], 0)
 
 
+TRUNCATIONS = {
+    **dict.fromkeys((pd.Normal, pd.Logistic, pd.Laplace, pd.Cauchy), (0.3, 1.0)),
+    **dict.fromkeys((pd.LogNormal, pd.Gumbel, pd.Weibull), (0.7, 1.4)),
+    **dict.fromkeys((pd.Exponential, pd.HalfNormal, pd.HalfCauchy), (1.3,)),
+}
+
+
+@pytest.mark.parametrize("family", TRUNCATIONS, ids=lambda family: family.__name__)
+@pytest.mark.parametrize(
+    "ends", [(None, None), (0.5, None), (None, 2.5), (0.5, 2.5), (9.0, 12.0), (1.0, 1 + 1e-6)]
+)
+def test_the_formula_of_a_truncation_is_the_truncation(family, ends):
+    def make():
+        return rs.Truncated(family(*map(T, TRUNCATIONS[family])), *ends)
+
+    x = make().icdf(T([0.1, 0.5, 0.9]))
+    expected = [make().log_prob(x), make().log_cdf(x), make().log_survival(x)]
+    with without_reads():
+        assert_close([make().log_prob(x), make().log_cdf(x), make().log_survival(x)], expected)
+
+
+def test_counts_without_zero():
+    def model():
+        rate = sample("rate", pd.Gamma(2.0, 1.0))
+        sample("y", rs.Truncated(pd.Poisson(rate), 1), obs=T([1.0, 2.0, 3.0] * 30))
+
+    def log_density(rate):
+        return 181 * np.log(rate) - rate - 90 * np.log(np.expm1(rate))
+
+    draws = rs.Posterior(model).sample((DRAWS,))["rate"]
+    assert_fits(draws, grid_cdf(log_density, np.linspace(0.5, 3, 9999)))
+
+
 def doubled_chance():
     sample("y", pd.Bernoulli(2 * sample("p", pd.Uniform(0.0, 1.0))), obs=torch.ones(3))
 
@@ -254,6 +289,17 @@ def test_proofs_that_depend_on_a_detail(case):
             sample("y", pd.Gamma(a, b), obs=y)
 
     assert rs.Posterior(model).exactness == "proved"
+
+
+def test_an_invalid_region_without_mass_does_no_harm():
+    def model():
+        sample("y", pd.Normal(0.0, sample("s", pd.Normal(9.0, 1.0))), obs=T(9.0))
+
+    draws = rs.Posterior(model, method="searched").sample((DRAWS,))["s"]
+    cdf = grid_cdf(
+        lambda s: -((s - 9) ** 2) / 2 + stats.norm.logpdf(9, 0, s), np.linspace(2, 16, 9999)
+    )
+    assert_fits(draws, cdf)
 
 
 def test_an_unused_random_initial_value_costs_no_proof():

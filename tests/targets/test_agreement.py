@@ -107,6 +107,12 @@ def test_a_proposal_outside_the_support_is_no_witness():
     assert product.exactness == "proved"
 
 
+def test_a_loss_of_digits_where_the_mass_lies_is_reported():
+    product = rs.Product([pd.Normal(60.0, 1.0), lambda x: (1 - x.sigmoid()).log()])
+    with pytest.warns(UserWarning, match="loses its digits"):
+        assert_mean(product.sample((DRAWS,)), 59)
+
+
 def test_an_overflow_where_the_mass_lies_is_not_excused():
     with pytest.warns(UserWarning, match=CAUGHT):
         product = rs.Product([pd.Normal(690.0, 1.0), lambda x: -(1 + x.abs() + x.exp()).log()])

@@ -13,6 +13,7 @@ from torch.distributions import constraints
 from torch_rs.base.shapes import broadcast
 from torch_rs.engine.limits import Limits
 from torch_rs.engine.stage import Stage
+from torch_rs.engine.validation import is_unvalidated
 from torch_rs.errors import Fault, OutOfRange
 from torch_rs.targets.constraint_edges import moving_tensors
 from torch_rs.targets.held_tensors import held_tensors
@@ -54,6 +55,8 @@ class SamplerCore(TorchDistribution):
             self._limits = Limits.of(max_rejections, max_seconds, progress)
         if validate_args is not None:
             self._validate_args = validate_args
+        elif not torch.compiler.is_compiling() and is_unvalidated():
+            self._validate_args = False
         self._held = [(t, t.dtype, t.device) for t in self._tensors()]
 
     def _tensors(self) -> list[Tensor]:

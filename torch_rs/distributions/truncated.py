@@ -203,12 +203,12 @@ class Truncated(ProductSampler):
         return values.expand(torch.broadcast_shapes(values.shape, self._batch_shape))
 
     def log_cdf(self, value: Tensor) -> Tensor:
-        if (formula := self._formula()) is None:
+        if (formula := self._formula()) is None or formula.tails is None:
             return super().log_cdf(value)
         return self._by_formula(formula.log_tail(value, upper=False))
 
     def log_survival(self, value: Tensor) -> Tensor:
-        if (formula := self._formula()) is None:
+        if (formula := self._formula()) is None or formula.tails is None:
             return super().log_survival(value)
         return self._by_formula(formula.log_tail(value, upper=True))
 

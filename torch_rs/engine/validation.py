@@ -23,6 +23,12 @@ class Unvalidated(FunctionMode):
         return True if func is torch._is_all_true else func(*args, **(kwargs or {}))
 
 
+def is_unvalidated() -> bool:
+    """Then our own samplers, too, answer a wild parameter with NaN."""
+    modes = map(torch._C._get_function_stack_at, range(torch._C._len_torch_function_stack()))
+    return any(isinstance(mode, Unvalidated) for mode in modes)
+
+
 def _is_validating(verdicts: torch.Tensor) -> bool:
     """Some checks use `all`, as all do in older torch, and that of a covariance matrix branches.
 

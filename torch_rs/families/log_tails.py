@@ -18,7 +18,7 @@ class LogTails(NamedTuple):
     above: Function
 
 
-def _complement(log_mass: Tensor) -> Tensor:
+def complement(log_mass: Tensor) -> Tensor:
     return (-log_mass.expm1()).log()
 
 
@@ -31,7 +31,7 @@ def _symmetric(standardised: Callable[[Any, Tensor], Tensor], below: Function) -
 
 
 def _by_hazard(hazard: Callable[[Any, Tensor], Tensor]) -> LogTails:
-    return LogTails(hazard, lambda h: _complement(-h), torch.neg)
+    return LogTails(hazard, lambda h: complement(-h), torch.neg)
 
 
 def _laplace(z: Tensor) -> Tensor:
@@ -54,7 +54,7 @@ LOG_TAILS: dict[str, LogTails] = {  # by the name of a class of torch or Pyro
     "Cauchy": _symmetric(_shifted, _cauchy),
     "Exponential": _by_hazard(lambda d, x: d.rate * x),
     "Weibull": _by_hazard(lambda d, x: (d.concentration * (x.log() - d.scale.log())).exp()),
-    "Gumbel": LogTails(lambda d, x: (-_shifted(d, x)).exp(), torch.neg, lambda h: _complement(-h)),
+    "Gumbel": LogTails(lambda d, x: (-_shifted(d, x)).exp(), torch.neg, lambda h: complement(-h)),
     "HalfNormal": LogTails(
         lambda d, x: x / d.scale,
         lambda z: (z * math.sqrt(0.5)).erf().log(),

@@ -17,6 +17,7 @@ from torch_rs.bounds.program import Program
 from torch_rs.bounds.recording import NoProof, Recording, Slot, Step, aten, leaves
 from torch_rs.engine.device import WORK, spans
 from torch_rs.engine.limits import poll
+from torch_rs.errors import warn
 from torch_rs.targets.log_factor import REPLAYED, LogFactor, width_of
 
 Weight = Callable[[Tensor, Tensor], Tensor]  # the other factors' log density, at points of elements
@@ -27,6 +28,7 @@ _SECTIONS, _ROUNDS, _SEGMENTS = 16, 7, 16  # of the search for the sides of a br
 _VANISHED = -1e30  # a log density, below which float32 may overflow
 _NEGLIGIBLE, _UNDERFLOWN = 20.0, 750.0  # in the log, below the highest point
 _REMOTE = 1e8  # a point, at which a remainder has lost half of its digits
+_NOTICEABLE = 0.05  # an error of a log density
 _TRIALS = 6  # of other roundings
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples fall on no special place
 _KINKS = {aten.clamp, aten.clamp_min, aten.clamp_max, aten.maximum, aten.minimum, aten.abs}
@@ -46,6 +48,7 @@ class Translation:
     factor: LogFactor
     recording: Recording
     program: Program | None  # or else the recording is replayed
+    _warned: bool = False
 
     def validate(
         self, centre: Tensor, scale: Tensor, ends: Tensor, elements: Tensor, weight: Weight
@@ -59,12 +62,16 @@ class Translation:
         lines, columns = self._whole(_spread(centre, scale, ends, count)), _columns(elements, count)
         sides, owners = self._around_branches(lines, columns, elements)
         x, columns = torch.cat([lines.flatten(0, 1), sides]), torch.cat([columns.flatten(), owners])
-        self.require_agreement(x, elements[columns], lambda: weight(x, columns))
+        self.require_agreement(x, elements[columns], lambda: weight(x, columns), drawn=False)
 
     def require_agreement(
-        self, x: Tensor, elements: Tensor, weight: Callable[[], Tensor | float] = float
+        self,
+        x: Tensor,
+        elements: Tensor,
+        weight: Callable[[], Tensor | float] = float,
+        drawn: bool = True,
     ) -> None:
-        """`weight` gives the other factors' log density at these points."""
+        """`weight` gives the other factors' log density at these points, which may be `drawn`."""
         ours, theirs = self._both(x, elements)
         suspect = ~self._close(ours, theirs)
         if not suspect.any():
@@ -81,6 +88,9 @@ class Translation:
         for span in spans(len(places), REPLAYED // _TRIALS // width_of(self.recording)):
             own = places[span]
             rounding = self._is_rounding(x[own], elements[own], ours[own], theirs[own])
+            gap = (ours[own] - theirs[own]).abs().nan_to_num(math.inf)
+            if drawn and (rounding & (gap > _NOTICEABLE) & (depth[own] < _NEGLIGIBLE / 2)).any():
+                self._warn_of_rounding()
             for place in own[overflown[own] | ~rounding]:
                 point, value = x[place], ours[place]
                 try:
@@ -93,6 +103,14 @@ class Translation:
                         f"is {float(plain):.7g} {where}, where our translation of it is "
                         f"{float(value):.7g}"
                     )
+
+    def _warn_of_rounding(self) -> None:
+        if not self._warned:
+            self._warned = True
+            warn(
+                f"the {self.factor.name} loses its digits to rounding where its mass lies. The draws "
+                "follow its formula, and not its values in floats. Write it in logs, or in float64."
+            )
 
     def _whole(self, x: Tensor) -> Tensor:
         return x.round() if self.factor.discrete else x

@@ -33,7 +33,7 @@ def audit_support(law: Law, as_density: bool = False) -> None:
     for distribution, part in law.unproven:
         try:
             draws = _draws(distribution, 1024, 1)
-        except (NotImplementedError, AttributeError):
+        except (RuntimeError, AttributeError):  # it has no sampler, or none for many draws
             continue
         _require_inside(distribution, part, draws)
         if as_density and draws.numel() and draws.element_size() >= 4:

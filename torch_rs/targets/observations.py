@@ -101,7 +101,9 @@ def has_own_support(d: Any) -> bool:
 
 def _is_in(support: Any, value: Tensor, event_dim: int) -> Tensor:
     """torch counts an infinity as real. It also holds float32 data to float64's tolerance."""
-    inside = satisfies(support, value.float() if is_strict(support) else value, event_dim)
+    inside = support.check(value.float() if is_strict(support) else value)
+    if inside.dim() >= value.dim() - support.event_dim:  # or else it has judged whole events
+        inside = _all_last(inside, event_dim - support.event_dim)
     return inside if support.is_discrete else inside & _all_last(value.abs() != math.inf, event_dim)
 
 

@@ -4,33 +4,42 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import pyro.distributions as pd
 import torch
+import torch.distributions as td
 from torch import Tensor
 from torch.distributions import constraints
 
 from torch_rs.engine.device import WORK
 from torch_rs.families.family import Edge, larger
-from torch_rs.families.log_tails import LogTails, log_tails_of
+from torch_rs.families.log_tails import LogTails, complement, log_tails_of
 from torch_rs.targets.constraint_edges import hull_of
 from torch_rs.targets.held_tensors import held_tensors
 from torch_rs.targets.observations import observe
 from torch_rs.targets.site_density import placed
 from torch_rs.targets.supports import Bounds
 
+_COUNTS = {
+    getattr(library, name)
+    for library in (td, pd)
+    for name in ("Poisson", "NegativeBinomial", "Geometric")
+}
 _NARROW = 1e-4  # the share of its tail, below which Simpson's rule beats a difference of tails
 
 
 @dataclass
 class TruncationFormula:
     base: Any
-    tails: LogTails
+    tails: LogTails | None  # None for counts that are at least 1
     low: Edge | None  # None where the base's own support ends
     high: Edge | None
     device: torch.device
 
     @classmethod
     def of(cls, base: Any, low: Any, high: Any) -> "TruncationFormula | None":
-        if (tails := log_tails_of(base)) is None:
+        tails = log_tails_of(base)
+        without_zero = type(base) in _COUNTS and not isinstance(low, Tensor) and low == 1
+        if tails is None and not (without_zero and high is None):
             return None
         if not all(isinstance(end, Tensor | float | int | None) for end in (low, high)):
             return None
@@ -47,6 +56,10 @@ class TruncationFormula:
         return point.clamp(-1e30 if math.isinf(hull_of(self.base.support)[0]) else 1e-300, 1e30)
 
     def _log_between(self, low: Edge | None, high: Edge | None) -> Tensor | float:
+        if self.tails is None:
+            return complement(
+                observe(self.base, torch.zeros((), dtype=WORK, device=self.device))[0]
+            )
         ends: Any = [None if end is None else self._point(end) for end in (low, high)]
         z: Any = [None if end is None else self.tails.standardised(self.base, end) for end in ends]
         if z[0] is None:
@@ -67,7 +80,7 @@ class TruncationFormula:
         first, last = hull_of(self.base.support)
         low = first if self.low is None else larger(first, _edge(self.low))
         high = last if self.high is None else _edge(self.high)
-        return Bounds(low, high)  # type: ignore[arg-type]
+        return Bounds(low, high, self.tails is None)  # type: ignore[arg-type]
 
     def log_prob(self, x: Tensor) -> Tensor:
         values = observe(self.base, x.to(WORK))[0] - self._log_between(self.low, self.high)
