@@ -32,7 +32,7 @@ PLAIN = [
     *(1e-30, -1e-30, 1e-8, 0.999, 7.3, -7.3, 60.0, -60.0),
 ]
 EXTREME = [math.inf, -math.inf, math.nan, 1e30, -1e30, 800.0, -800.0]
-CURVES = {"atanh", "cosh", "logaddexp", "sigmoid", "softplus", "pow", "logit", "rsqrt", "addcmul"}
+CURVES = {"atanh", "cosh", "logaddexp", "sigmoid", "softplus", "pow", "logit", "rsqrt", "i0"}
 OTHER_NAMES = {"to", "float", "long", "bool", "__getitem__", "__rsub__", "__rpow__", "log_softmax"}
 OTHER_NAMES |= {"softmax", "logsigmoid", "vector_norm", "solve_triangular", "reshape", "zero_"}
 OTHER_NAMES |= {"log_ndtr", "i0e", "xlog1py", "split_with_sizes"}
@@ -110,6 +110,7 @@ def derived(found):
         yield "clamp.Tensor", (x, x.flip(0), x.flip(1)), {}
         yield "flip.default", (x, [1]), {}
         yield "baddbmm.default", (x[None, :, :2], x[None], x.T[None]), {"beta": 2, "alpha": 3}
+        yield "bmm.default", (x[None], x.T[None]), {}
         yield "softplus.default", (x,), {}
         for name in ("clamp_min", "clamp_max"):
             yield f"{name}.default", (x, 1), {}

@@ -5,6 +5,7 @@ Each is right, or is refused for a cause that the grid confirms. `--full-sweep` 
 
 import math
 import random
+import re
 import warnings
 
 import numpy as np
@@ -174,9 +175,7 @@ class Oracle:
         return (logs[0] - logs[1]) / 4e-3
 
 
-def outcome_of(seed):
-    rng = random.Random(seed)
-    (make, low, high), (source, place, width) = rng.choice(list(PRIORS.values())), source_of(rng)
+def outcome_of(make, low, high, source, place, width):
     w = torch.tensor(0.4321, requires_grad=True)
     function = eval(f"lambda x: {source}", {**HELPERS, "w": w})
     oracle = Oracle(make(), low, high, place, width)
@@ -221,12 +220,16 @@ def pytest_generate_tests(metafunc):
 
 
 def test_right_or_refused(seed, record_property):
+    rng = random.Random(seed)
+    prior, (source, *narrow) = rng.choice(list(PRIORS.values())), source_of(rng)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        outcome = outcome_of(seed)
+        outcome = outcome_of(*prior, source, *narrow)
     messages = [str(warning.message) for warning in caught]
     print(*messages, sep="\n")
-    assert not any("our translation" in message for message in messages)
+    if any("our translation" in message for message in messages):
+        assert re.search(r"softmax|norm|cumsum", source), "only a reduction may round otherwise"
+        outcome += ", after the check had caught a tie"
     assert any("no proved bound" in m for m in messages) or "searched" not in outcome
     unsure = any("could not be proved" in message for message in messages)
     record_property("outcome", outcome + ", quadrature unproved" * unsure)

@@ -135,7 +135,9 @@ def _below_zero(known: Tensor, ends: Range) -> list[Tensor]:
 
 
 def _negative_base(known: Tensor, base: Range, exponent: Range) -> list[Tensor]:
-    return [known.masked_fill((base[0] < 0) & (exponent[0] < exponent[1]), math.nan)]
+    """Among the exponents there may be integers, and others."""
+    mixed = (base[0] < 0) & (exponent[0] < exponent[1])
+    return [known.masked_fill(mixed, math.nan), known.masked_fill(mixed, 0.0)]
 
 
 def _periods(known: Tensor, x: Range, y: Range) -> list[Tensor]:

@@ -284,7 +284,9 @@ OPERATIONS: dict[str, Entry] = {
     **each("pow", _entrywise(Builder.raised), "Tensor_Scalar Tensor_Tensor Scalar"),
     **each("xlogy", _times_log(Builder.log), "Tensor Scalar_Self Scalar_Other"),
     **each("mm mv bmm dot", Entry(_matmul, _has_numbers, total=True)),
-    **each("addmm addmv baddbmm", Entry(_add_matmul, _has_numbers, total=True)),
+    **each(
+        "addmm addmv baddbmm", Entry(_add_matmul, lambda a: a.result.is_floating_point, total=True)
+    ),
     **_reductions("sum", "default dim_IntList", _sum),
     **_reductions("mean", "default dim", _mean),
     **_reductions("prod", "default dim_int", partial(_folded, pair=Builder.product)),

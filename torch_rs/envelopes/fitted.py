@@ -23,7 +23,7 @@ from torch_rs.targets.unconstrained import Unconstrained
 MAX_DIMENSION = 40
 _FREEDOM = 8.0
 _MAX_MODES, _MAX_ADDED, _MAX_RESTARTS = 12, 6, 8
-_VANISHED = 30.0  # a fall of the log density
+_REMOTE = 8.0  # a fall of the proposal's log density, which in one dimension is 7 scales out
 _GOOD = math.log(0.05)  # an acceptance rate at which we stop improving the proposal
 _REMEDY = (
     "Its tails or its shape defeat a fitted proposal. Reparametrise it, as by non-centring a "
@@ -112,23 +112,12 @@ class Fitted(Stage):
             self.mixture.take(elements).each(u).amax(-1) < self._floor[elements]
         )
         log_accept = log_accept.masked_fill(remote, -math.inf)
-        if len(places := log_accept.isnan().nonzero()):
-            rows, columns = places.unbind(1)
-            vanished = self._vanishes_before(u[rows, columns], elements[columns])
-            log_accept[rows[vanished], columns[vanished]] = -math.inf
         if (log_accept > 0).any():
             rows = log_accept.nan_to_num(-math.inf).argmax(0)
             found = u[rows, torch.arange(len(elements), device=u.device)]
             suspect = self.mixture.centre[:, 0].index_copy(0, elements, found)
             self._suspects = torch.cat([self._suspects[-8:], suspect[None]])
         return Proposals(self.target.to_value(u, elements), log_accept, slack=lambda: 1e-6)
-
-    def _vanishes_before(self, far: Tensor, elements: Tensor) -> Tensor:
-        """Whether the density falls to nothing on the way there, as that of a scale does near 0."""
-        centre = self.mixture.centre[elements, self.mixture.log_weight[elements].argmax(1)]
-        shares = torch.linspace(0, 1, 33, dtype=far.dtype, device=far.device)[:, None, None]
-        values = self.target.log_density(torch.lerp(centre, far, shares), elements)
-        return (values < values[0] - _VANISHED).any(0)
 
     def recover(self, exceeded: Exceeded, attempt: int) -> None:
         """Search again, also from the proposals that exceeded the bound."""
@@ -223,7 +212,7 @@ class Fitted(Stage):
     def _search(self) -> tuple[Tensor, Tensor, Tensor]:
         """The highest ratio, its place, and the log acceptance rate under it."""
         u, log_ratio = self._weighted_draws()
-        self._floor = self.mixture.each(u).amax(-1).quantile(0.2, 0) - 10
+        self._floor = self.mixture.each(u).amax(-1).quantile(0.2, 0) - _REMOTE
         order = log_ratio.topk(6, dim=0).indices[..., None].expand(-1, -1, u.shape[-1])
         starts = torch.cat(
             [u.gather(0, order), self._suspects, self.mixture.centre.transpose(0, 1)]
