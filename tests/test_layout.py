@@ -49,7 +49,8 @@ def test_no_two_files_share_a_name():
 
 
 def test_distributions_holds_one_public_class_a_file():
-    assert (paths := list(PACKAGE.glob("distributions/[a-z]*.py")))
+    paths = list(PACKAGE.glob("distributions/[a-z]*.py"))
+    assert paths
     for path in paths:
         classes = [
             node for node in ast.parse(path.read_text()).body if isinstance(node, ast.ClassDef)

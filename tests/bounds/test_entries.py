@@ -183,8 +183,9 @@ def compare(key, args, kwargs, place, literal):
         )
         context = f"{found[at]} for {expected[at]}, at {value.flatten()[:9]} in {place} of {parts}"
         if literal and key in LITERAL:
-            # torch's own curves differ in the last digit, between its vector and scalar kernels.
-            digit = 0 if key.split(".")[0] not in CURVES else 4e-7 if narrow else 1e-15
+            # torch's vector and scalar kernels may differ in the last digit of a curve.
+            exact = key.split(".")[0] not in CURVES and "alpha" not in kwargs
+            digit = 0 if exact else 4e-7 if narrow else 1e-15
             assert found.isclose(expected, digit, digit, equal_nan=True).all(), context
             assert_in_range(program, x, found, digit, context)
             continue

@@ -167,12 +167,12 @@ class Oracle:
             assert_uniform(levels, alarm=1e-4 / FULL)
 
     def slope(self, function, w):
-        """Of the log normaliser. The step is long enough to see a jump move."""
-        logs = []
-        for step in (2e-3, -4e-3, 2e-3):
-            w.data += step
+        """Of the log normaliser. On a grid, the step is long enough to see a jump move."""
+        logs, step = [], 1e-6 if self.discrete else 2e-3
+        for move in (step, -2 * step, step):
+            w.data += move
             logs.append(self.masses(function).sum().log())
-        return (logs[0] - logs[1]) / 4e-3
+        return (logs[0] - logs[1]) / (2 * step)
 
 
 def outcome_of(make, low, high, source, place, width):
@@ -201,7 +201,11 @@ def outcome_of(make, low, high, source, place, width):
             raise
         try:
             (gradient,) = torch.autograd.grad(product.log_normalizer, w)
-            assert_close(gradient, oracle.slope(function, w), 5e-3, 5e-3)
+            if label == "searched" and gradient.isnan():  # it is torch's own
+                assert torch.autograd.grad(function(oracle.x).sum(), w)[0].isnan()
+                note = ", gradient NaN as in torch"
+            else:
+                assert_close(gradient, oracle.slope(function, w), 5e-3, 5e-3)
         except RuntimeError as error:
             assert "jumps" in str(error)  # noqa: PT017
             assert source.count("w") - source.count("where") > 1

@@ -39,7 +39,8 @@ def specimens():
 @pytest.mark.parametrize("name", ["format-1"])
 def test_stored_samplers_and_runs_open(name):
     with torch.device("cpu"):
-        assert (stored := pickle.loads((FOLDER / f"{name}.pickle").read_bytes()))
+        stored = pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
+        assert stored
         for sampler, run, log_prob, expectation in stored:
             assert sampler.sample((3,)).shape == run.samples.shape
             assert_close(sampler.log_prob(run.samples), log_prob)

@@ -282,7 +282,8 @@ OPERATIONS: dict[str, Entry] = {
     **each("div", Entry(_divide), "Tensor Scalar Tensor_mode Scalar_mode"),
     **each("remainder", Entry(_remainder, guards=_always), _BOTH),
     **each("pow", _entrywise(Builder.raised), "Tensor_Scalar Tensor_Tensor Scalar"),
-    **each("xlogy", _times_log(Builder.log), "Tensor Scalar_Self Scalar_Other"),
+    **each("xlogy", _times_log(Builder.log), "Tensor Scalar_Self"),
+    "xlogy.Scalar_Other": _times_log(Builder.log)._replace(when=lambda a: a.other >= 0),
     **each("mm mv bmm dot", Entry(_matmul, _has_numbers, total=True)),
     **each(
         "addmm addmv baddbmm", Entry(_add_matmul, lambda a: a.result.is_floating_point, total=True)

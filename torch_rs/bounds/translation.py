@@ -153,7 +153,8 @@ def _sealed(to: Lowering, step: Step, entry: Entry) -> Affine:
     flat = entry.lower(to, *step.arguments().values())
     if packet not in _SUMS and dtype != torch.bool:
         tensors = (part for part in leaves(step[1:3]) if isinstance(part, Varying | Fixed))
-        for value in (flat, *(to.flat(part, part.shape) for part in tensors)):
+        operands = [to.flat(part, part.shape) for part in tensors]
+        for value in operands + [flat] * (packet is not aten._softmax):  # that cannot overflow
             if not all((end.abs() < HUGE).all() for end in to.build.range(value, CAPPED)):
                 raise NoProof(f"compares a {packet.__name__} of values that may not be finite")
     rule = Literal(lambda x: x.to(dtype), (WORK,), (True,), CAST, rounded=dtype.is_floating_point)

@@ -108,8 +108,8 @@ class Translation:
         if not self._warned:
             self._warned = True
             warn(
-                f"the {self.factor.name} loses its digits to rounding where its mass lies. The draws "
-                "follow its formula, and not its values in floats. Write it in logs, or in float64."
+                f"the {self.factor.name} loses its digits to rounding where its mass lies. The "
+                "draws follow its formula, and not its values in floats. Write it in logs."
             )
 
     def _whole(self, x: Tensor) -> Tensor:

@@ -19,7 +19,6 @@ from torch_rs.targets.observations import ALWAYS, observe
 from torch_rs.targets.priors import FORMS, Form, Region, as_image, core_of, region_of, shape_of
 from torch_rs.targets.wrapper_laws import law_of
 
-
 _BENDING = (td.ExpTransform, td.SigmoidTransform)
 
 

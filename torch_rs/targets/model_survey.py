@@ -154,7 +154,7 @@ def _in_its_dtype(call: Callable[[], Any], like: Tensor) -> tuple[Structure, Mod
 
 @torch.no_grad()
 def some_points(structure: Structure, thoroughly: bool) -> Tensor:
-    """With a positive density. Only a model that has no recording can change from one to the next."""
+    """With a positive density. Only a model without a recording can change between them."""
     like, generator = structure.like, fixed_generator(structure.like.device)
     bent = torch.cat([latent.bent(like.device) for latent in structure.latents.values()])
     found: list[Tensor] = []

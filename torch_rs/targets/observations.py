@@ -31,7 +31,6 @@ from torch_rs.targets.newer_families import GeneralizedPareto
 from torch_rs.targets.subclasses import Ancestors
 from torch_rs.targets.transform_laws import steps_of
 
-
 with torch.inference_mode(False):
     ALWAYS = torch.ones(
         (), dtype=torch.bool, device="cpu"

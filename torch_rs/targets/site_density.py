@@ -47,7 +47,7 @@ def placed(value: Any, device: torch.device, wide: bool, made: dict[int, Any] | 
 def observed(
     d: Any, value: Tensor, mask: Any, real: torch.dtype, wide: bool = True
 ) -> tuple[Tensor, Tensor]:
-    """`observe` for data as floats, and if `wide` in float64, unless `d` takes them only as given."""
+    """`observe` for data as floats, in float64 if `wide`, unless `d` takes them only as given."""
     made: dict[int, Any] = {}
     data = value if value.is_floating_point() else value.to(real)
     try:
