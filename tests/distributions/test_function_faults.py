@@ -102,6 +102,14 @@ def test_the_normaliser_sees_a_peak_or_a_dip_of_any_height(height, width):
     assert_close(product.log_normalizer.exp(), 1 + height * width * math.pi**0.5 / 6, 0, 1e-6)
 
 
+@pytest.mark.parametrize("family", [pd.Normal, pd.Logistic])
+def test_a_rare_and_narrow_part_of_a_mixture(family):
+    parts = family(T([0.0, 0.7312]), T([1.0, 1e-5]))
+    mixture = pd.MixtureSameFamily(pd.Categorical(T([1 - 1e-4, 1e-4])), parts)
+    inside = (mixture.cdf(T(3.0)) - mixture.cdf(T(-3.0))) / 6
+    assert_close(rs.Product([pd.Uniform(-3.0, 3.0), mixture]).log_normalizer, inside.log(), 0, 1e-6)
+
+
 def test_a_quadrature_that_cannot_be_proved_says_so():
     product = rs.Product([pd.Uniform(0.0, 1.0), lambda x: 1e-3 * (1e9 * x).floor().sin()])
     with pytest.warns(UserWarning, match="could not be proved to 1e-06"):

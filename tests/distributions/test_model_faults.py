@@ -182,6 +182,22 @@ def test_the_formula_of_a_truncation_is_the_truncation(family, ends):
         assert_close([make().log_prob(x), make().log_cdf(x), make().log_survival(x)], expected)
 
 
+@pytest.mark.parametrize(
+    ("prior", "cdf"),
+    [
+        (lambda: rs.Truncated(pd.Gamma(1.0, 2.0), None, 1.5), stats.truncexpon(3, 0, 0.5).cdf),
+        (
+            lambda: rs.Product([pd.Beta(1.0, 1.0), pd.Gamma(1.0, 3.0)]),
+            stats.truncexpon(3, 0, 1 / 3).cdf,
+        ),
+    ],
+)
+def test_a_sampler_that_is_built_inside_the_model_keeps_its_guards(prior, cdf):
+    posterior = rs.Posterior(lambda: sample("x", prior()), method="proved")
+    assert_fits(posterior.sample((DRAWS,))["x"], cdf)
+    assert_close(posterior.log_evidence, 0, 0, 0.01)
+
+
 def test_counts_without_zero():
     def model():
         rate = sample("rate", pd.Gamma(2.0, 1.0))

@@ -17,7 +17,7 @@ from torch.distributions import Cauchy, Normal, constraints
 
 import torch_rs as rs
 from tests import zoo
-from tests.harness import assert_close
+from tests.harness import assert_close, assert_mean
 
 FOLDER = Path(__file__).parent
 
@@ -63,6 +63,38 @@ def other_classes():
     ]
 
 
+def counts(x):
+    return pyro.distributions.Poisson(x.exp())
+
+
+def location(y, scale=1.0):
+    mean = pyro.sample("mean", pyro.distributions.Normal(0.0, 1.0))
+    pyro.sample("y", pyro.distributions.Normal(mean, scale), obs=y)
+
+
+def models():
+    """The classes that release 0ab1345 added."""
+    posterior = rs.Posterior(
+        location, (torch.tensor([1.0, 3.0]),), {"scale": 2.0}, max_seconds=99.0
+    )
+    product = rs.Product([Normal(0.0, 2.0), rs.Likelihood(counts, [5, 9, 7, 4, 11, 6])])
+    normal = torch.distributions.MultivariateNormal(torch.zeros(3), torch.eye(3))
+    ordered = rs.Truncated(normal, low=0.0, matrix=torch.eye(3).diff(dim=0))
+    run = posterior.run(50)
+    return posterior, product, ordered, run, run.expectation(lambda draws: draws["mean"])
+
+
+def test_stored_posteriors_likelihoods_and_boxes_open():
+    with torch.device("cpu"):
+        stored = pickle.loads((FOLDER / "format-1-models.pickle").read_bytes())
+        posterior, product, ordered, run, expectation = stored
+        assert_mean(posterior.sample((10_000,))["mean"], 2 / 3)
+        assert_close(product.log_normalizer, -16.673617)
+        assert_close(ordered.log_normalizer.exp(), 1 / 6, 1e-3)
+        assert run.samples["mean"].shape == (50,)
+        assert_close(run.expectation(lambda draws: draws["mean"]), expectation)
+
+
 def fill_param_store():
     bounds = rs.Truncated(Normal(0.0, 1.0), torch.tensor([-math.inf, 0.0]), 2.0).support
     satisfying = type(rs.Constrained(Normal(0.0, 1.0), zoo.is_positive).support)
@@ -98,7 +130,7 @@ def test_moved_classes_are_importable_from_their_old_modules():
 
 
 if __name__ == "__main__":
-    for suffix, make in (("", specimens), ("-classes", other_classes)):
+    for suffix, make in (("", specimens), ("-classes", other_classes), ("-models", models)):
         if not (path := FOLDER / f"{sys.argv[1]}{suffix}.pickle").exists():
             path.write_bytes(pickle.dumps(make()))
     if not (path := FOLDER / f"{sys.argv[1]}-params.pt").exists():

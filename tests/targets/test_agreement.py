@@ -72,6 +72,13 @@ def test_a_rule_that_is_wrong_only_inside_a_narrow_window(plant):
         rs.Product([pd.Normal(0.0, 2.0), window])
 
 
+def test_a_wrong_rule_beside_a_tail_that_another_function_holds_down(plant):
+    plant("tanh.default", wrong_tanh)
+    flat = pd.ImproperUniform(pd.constraints.real, (), ())
+    with pytest.warns(UserWarning, match=CAUGHT):
+        rs.Product([flat, lambda x: 3 * x + x.tanh(), lambda x: -x.exp()])
+
+
 def test_a_rule_that_hides_mass(plant):
     plant("relu.default", lambda to, x: operations._clamp(to, x, 0.0) * 1e6)
     with pytest.warns(UserWarning, match=CAUGHT):

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch._C._functorch import is_batchedtensor
 
 from torch_rs.bounds.func_wrappers import Wrappers, bare, wants_gradient
 from torch_rs.bounds.recording import (
@@ -25,6 +26,7 @@ from torch_rs.engine.limits import poll
 from torch_rs.engine.random import is_switched_off
 from torch_rs.engine.thread_state import DispatchMode, outside_inference, without_reads
 from torch_rs.engine.validation import Unvalidated
+from torch_rs.errors import Fault
 
 _SHAPE_ONLY = {aten.zeros_like, aten.ones_like, aten.full_like, aten.empty_like}
 _SHAPE_ONLY |= {aten.new_zeros, aten.new_ones, aten.new_full, aten.new_empty}
@@ -50,11 +52,16 @@ def record(
     function: Callable[..., Any], inputs: Sequence[Tensor], random: bool = False
 ) -> Recording:
     """`function` returns a tensor or a list of them. Unless `random`, no draw may matter."""
-    with without_reads(), outside_inference(), torch.enable_grad():
+    with outside_inference(), torch.enable_grad():
         inputs = [t.detach().clone(memory_format=torch.contiguous_format) for t in inputs]
         recorder = _Recorder(mapped(bare, inputs))
-        with _Exits(recorder), recorder:
-            results = function(*inputs)
+        try:
+            with without_reads(recorder.follows_wrapped), _Exits(recorder), recorder:
+                results = function(*inputs)
+        except (ValueError, Fault):
+            if recorder.flaw is None:  # or else our own samplers in it have run without guards
+                raise
+            raise NoProof(recorder.flaw) from None
         recorder.wrappers.note_call(results)
         outputs = [recorder.name(bare(result)) for result in leaves(results)]
     recording = Recording(recorder.inputs, recorder.steps, []).only(outputs)
@@ -158,6 +165,11 @@ class _Recorder(DispatchMode):
 
     def follows(self, value: Any) -> bool:
         return isinstance(value, Tensor) and _storage(value) in self._memories
+
+    def follows_wrapped(self, value: Any) -> bool:
+        """For code above the dispatcher, where a tensor may be one of `torch.func`."""
+        with torch._C.DisableTorchFunction():
+            return not is_batchedtensor(value) and self.follows(bare(value))
 
     def name(self, value: Any) -> Any:
         """What stands for a value in a step."""

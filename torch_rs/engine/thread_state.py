@@ -2,7 +2,7 @@
 
 import threading
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from typing import Any, NamedTuple, Self
@@ -13,7 +13,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils import _python_dispatch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-_recording: ContextVar[bool] = ContextVar("recording", default=False)
+_recording: ContextVar[Callable[[Any], bool] | None] = ContextVar("recording", default=None)
 
 
 _FLAGS = [name for name in vars(_python_dispatch) if name.startswith("_is_in_")]
@@ -24,14 +24,20 @@ _flags_before: dict[str, bool] = {}
 
 def is_recording() -> bool:
     """Whether a branch on a tensor's value would cost the proof."""
-    return not torch.compiler.is_compiling() and _recording.get()
+    return not torch.compiler.is_compiling() and _recording.get() is not None
+
+
+def is_recorded(x: Any) -> bool:
+    """Whether x goes into a program, which needs none of our guards against overflow."""
+    follows = None if torch.compiler.is_compiling() else _recording.get()
+    return follows is not None and follows(x)
 
 
 @contextmanager
-def without_reads() -> Iterator[None]:
+def without_reads(follows: Callable[[Any], bool] = lambda x: False) -> Iterator[None]:
     """While a function is recorded or vectorised, our own formulas in it read no values."""
     before = _recording.get()
-    _recording.set(True)
+    _recording.set(follows)
     try:
         yield
     finally:

@@ -138,12 +138,15 @@ class Plan:
 
     def _try_the_hat(self) -> None:
         """Raises `TooLoose` now, if the hat of a univariate function would in a later call."""
-        target, tried, self._hat_tried = self.target, self._hat_tried, True
-        if tried or not target.loose or target.event_shape or self.bounded is None or self.planes:
+        target = self.target
+        if self._hat_tried or not target.loose or target.event_shape:
+            return
+        if self.bounded is None or self.planes:
             return
         for span in spans(target.size, block_size(target)):
             elements = torch.arange(span.start, span.stop, device=target.device)
             Strips(self.bounded.take(elements), looseness_for(1))
+        self._hat_tried = True
 
     @torch.no_grad()
     def exactness(self, auto: bool) -> str:

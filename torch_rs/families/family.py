@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from torch_rs.engine.random import Generator, uniform
-from torch_rs.engine.thread_state import is_recording
+from torch_rs.engine.thread_state import is_recorded
 
 Edge = Tensor | float  # an end of a support; a number when no parameter moves it
 Flag = Tensor | bool
@@ -218,12 +218,12 @@ def safe_log(x: Tensor) -> Tensor:
 
     A program has a finite one anyway, and the clamp would hide the mass below e^-708 from it.
     """
-    return x.log() if is_recording() else x.clamp(min=TINY).log()
+    return x.log() if is_recorded(x) else x.clamp(min=TINY).log()
 
 
 def safe_log1m(x: Tensor) -> Tensor:
     """log(1 - x), finite at 1."""
-    return torch.log1p(-x if is_recording() else -x.clamp(max=BELOW_ONE))
+    return torch.log1p(-x if is_recorded(x) else -x.clamp(max=BELOW_ONE))
 
 
 def within(x: Tensor, low: Edge, high: Edge) -> Tensor:
@@ -275,7 +275,7 @@ def log_beta(first: Tensor, second: Tensor) -> Tensor:
 
 def log_sum(terms: Tensor, dim: int) -> Tensor:
     """`logsumexp`, whose own gradient is NaN where all terms are -inf."""
-    if is_recording():
+    if is_recorded(terms):
         return terms.logsumexp(dim)
     none = (terms == -math.inf).all(dim)
     return terms.masked_fill(none.unsqueeze(dim), 0).logsumexp(dim).masked_fill(none, -math.inf)

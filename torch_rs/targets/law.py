@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torch_rs.engine.thread_state import is_recording
+from torch_rs.engine.thread_state import is_recorded, is_recording
 from torch_rs.errors import NoDensity
 from torch_rs.families.family import Edge, Flag, inner_point
 from torch_rs.targets.supports import box_constraint
@@ -42,7 +42,7 @@ class Law:
     def holds(self, x: Tensor, event_dim: int) -> Tensor:
         """Whether points are in the box and meet the constraint."""
         inside = (x >= self.low) & (x <= self.high) & x.isfinite()
-        if self.discrete and not is_recording():  # a program is only asked about integers
+        if self.discrete and not is_recorded(x):  # a program is only asked about integers
             inside = inside & (x == x.floor())
         inside = inside.flatten(-event_dim).all(-1) if event_dim else inside
         return inside if self.constraint is None else inside & self.constraint.check(x)

@@ -24,6 +24,7 @@ from torch_rs.targets.batched_function import BatchedFunction
 
 Evaluator = Callable[[Tensor, Tensor], Tensor]  # at `(count, m, *event)`, for m flat elements
 REPLAYED = 1 << 21  # numbers in one tensor of a replay
+FAILURES = (RuntimeError, ValueError, IndexError, ArithmeticError)  # of a function at a far point
 
 
 @dataclass(eq=False)

@@ -9,7 +9,7 @@ import torch.distributions as td
 from torch import Tensor
 from torch.distributions import Transform, biject_to, constraints, transform_to
 
-from torch_rs.engine.thread_state import is_recording
+from torch_rs.engine.thread_state import is_recorded, is_recording
 from torch_rs.engine.validation import Unvalidated
 from torch_rs.families.composite import sum_last
 from torch_rs.families.family import Edge, larger, log_add
@@ -100,7 +100,7 @@ def image_of(law: Law, transform: Transform, like: Tensor, event_dim: int) -> La
             ends = round_inward(low, 1, y.dtype, True), round_inward(high, -1, y.dtype, True)
             y = y.clamp(*(torch.as_tensor(end, dtype=y.dtype, device=y.device) for end in ends))
         x = _snapped(transform.inv(y), law.constraint)
-        if is_recording():  # a program does not overflow
+        if is_recorded(x):  # a program does not overflow
             change = transform.log_abs_det_jacobian(x, y)
             return law.log_prob(x) - sum_last(change, event_dim - transform.domain.event_dim)
         overflowed = ~x.isfinite()  # at the very edge of the image

@@ -20,7 +20,7 @@ from torch.distributions import constraints
 from torch.nn.functional import logsigmoid
 
 from torch_rs.engine.random import drawing_privately
-from torch_rs.engine.thread_state import is_recording
+from torch_rs.engine.thread_state import is_recorded
 from torch_rs.engine.validation import Unvalidated
 from torch_rs.errors import OutOfRange
 from torch_rs.families.composite import sum_last
@@ -110,7 +110,7 @@ def _claimed(d: Any, support: constraints.Constraint | None, frame: Law | None =
             law.example = functools.partial(example_of, d)
 
     def log_prob(x: Tensor) -> Tensor:
-        by_ends = support is None or (law.discrete and box_of(support) and is_recording())
+        by_ends = support is None or (law.discrete and box_of(support) and is_recorded(x))
         inside = law.holds(x, event_dim) if by_ends else satisfies(support, x, event_dim)  # type: ignore[arg-type]
         if law.constraint is None and box_of(support) is not None:
             substitute = functools.partial(law.inner_point, x)
@@ -152,7 +152,7 @@ def _trusted(d: Any, _: Reading) -> Law:
     def without_nan(x: Tensor) -> Tensor:
         """At the very edge of a support, torch may give NaN. A program has none there."""
         values = log_prob(x)
-        return values if is_recording() else values.masked_fill(values.isnan(), -math.inf)
+        return values if is_recorded(x) else values.masked_fill(values.isnan(), -math.inf)
 
     def cdf(x: Tensor) -> Tensor:
         with Unvalidated():  # some families are transforms of a uniform, which far points leave
