@@ -112,10 +112,9 @@ class Translation:
             if not depth or len(x) < 2:
                 return x.new_zeros(len(x)), x.new_zeros(len(x)), False
         halves = zip(x.chunk(2), elements.chunk(2), strict=True)
-        ours, theirs, compared = zip(
-            *(self._both(*half, depth - 1) for half in halves), strict=True
-        )
-        return torch.cat(ours), torch.cat(theirs), any(compared)
+        first, second = (self._both(*half, depth - 1) for half in halves)
+        ours, theirs = torch.cat([first[0], second[0]]), torch.cat([first[1], second[1]])
+        return ours, theirs, first[2] or second[2]
 
     def _close(self, ours: Tensor, theirs: Tensor) -> Tensor:
         folded = 0.0 if self.program is None else self.program.output.offset.abs().max()
