@@ -44,8 +44,11 @@ def sample(
         BudgetError: On every rank if one reaches a limit. Each keeps its own share in `.samples`.
     """
     if isinstance(sampler, Posterior):
-        with torch.no_grad(), sampler._sampling() as (inner, name):
-            return name(sample(inner, num_samples, seed=seed, gather=gather, group=group))
+        with torch.no_grad(), sampler._named_errors():
+            inner = sampler._watched(sampler._current)
+            return sampler._naming()(
+                sample(inner, num_samples, seed=seed, gather=gather, group=group)
+            )
     shard = _Shard(num_samples, seed, group)
     draws = shard.together(sampler, lambda n, generator: sampler.sample((n,), generator=generator))
     if not gather or shard.ranks == 1:

@@ -84,17 +84,18 @@ class Posterior:
     def _watched(self, action: Callable[[], Result], phase: str = "the setup") -> Result:
         return watched(self._limits, phase, action)
 
+    def _naming(self) -> Callable[[Tensor], Named]:
+        """The map from the draws of the kept sampler to the sites."""
+        return partial(self._kept.model.values, dtype=self._kept.model.like.dtype)
+
     @contextmanager
-    def _sampling(self) -> Iterator[tuple[ModelSampler, Callable[[Tensor], Named]]]:
-        """The sampler and the map from its draws, which also serves for those in an error."""
-        sampler = self._watched(self._current)
-        name = partial(sampler.model.values, dtype=sampler.model.like.dtype)
+    def _named_errors(self) -> Iterator[None]:
         try:
-            yield sampler, name
+            yield
         except BudgetError as error:
             if error.samples is not None and error.done is not None:
                 with torch.no_grad():
-                    finished = name(error.samples[error.done])
+                    finished = self._naming()(error.samples[error.done])
                 named: Any = {
                     site: values.new_full(error.done.shape + values.shape[1:], torch.nan)
                     for site, values in finished.items()
@@ -116,9 +117,9 @@ class Posterior:
 
     def run(self, num_samples: int, *, generator: Generator = None) -> NamedRun:
         """A `Run` whose `samples` and `proposals`, and the argument of `h`, are dicts by site."""
-        with self._sampling() as (sampler, name):
-            run = sampler.run(num_samples, generator=generator)
-            return NamedRun.of(run, name, sampler.model.like.dtype)
+        with self._named_errors():
+            run = self._watched(lambda: self._current().run(num_samples, generator=generator))
+        return NamedRun.of(run, self._naming(), self._kept.model.like.dtype)
 
     @property
     def log_evidence(self) -> Tensor:
