@@ -111,6 +111,20 @@ def test_a_new_setup_and_its_draws_share_one_limit(call, tick):
     assert caught.value.done.any()
 
 
+def test_very_many_quantiles_are_taken_in_parts(tick):
+    mean = T([0.0, 1.0], dtype=torch.float64, requires_grad=True)
+    sampler = rs.Truncated(pd.Normal(mean, 1.0), 0.5, max_seconds=1.5)
+    levels = torch.linspace(0.01, 0.99, 2**20 + 2**19, dtype=torch.float64)[:, None]
+    x = sampler.icdf(levels)
+    cut = torch.special.ndtr(0.5 - mean)
+    expected = mean + torch.special.ndtri(cut + levels * (1 - cut))
+    torch.testing.assert_close(x, expected)
+    torch.testing.assert_close(*(torch.autograd.grad(y.mean(), mean)[0] for y in (x, expected)))
+    tick()
+    with pytest.raises(rs.BudgetError, match="went into icdf"):
+        sampler.icdf(levels)
+
+
 def test_an_outer_limit_holds_inside_another_sampler(tick):
     hopeless = rs.Constrained(pd.Normal(-50.0, 1.0), lambda x: x > 0, validate_args=False)
     outer = rs.Constrained(cubic(), lambda x: x > -1, max_seconds=30.5)

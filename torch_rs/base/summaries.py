@@ -1,5 +1,6 @@
 """Moments, entropy, mode, tails and quantiles, from the integrals of a univariate target."""
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,7 +10,7 @@ from torch_rs.base.densities import Densities
 from torch_rs.base.public_call import public_call
 from torch_rs.engine.device import WORK
 from torch_rs.integration.information import entropy
-from torch_rs.integration.integrals import Integrals
+from torch_rs.integration.integrals import Integrals, by_rows
 from torch_rs.integration.mode import mode
 from torch_rs.targets.target import Target
 
@@ -120,7 +121,7 @@ class Summaries(Densities):
             integrals, live = self._required_integrals(name, of_scalars=True)
             if name == "icdf" and live.discrete:
                 x = _before_rounding(x, torch.result_type(value, 1.0))
-            return self._guarded(getattr(integrals, name)(live, x))
+            return self._guarded(by_rows(partial(getattr(integrals, name), live), x))
 
         if not isinstance(value, Tensor):
             value = torch.as_tensor(value, dtype=self._real_dtype(), device=self._device)

@@ -2,13 +2,14 @@
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torch_rs.engine.device import WORK, chunk_size, spans
+from torch_rs.engine.limits import poll
 from torch_rs.engine.segments import pick, segment_max, segment_sum
 from torch_rs.errors import OutOfRange, for_those_that_work
 from torch_rs.families.family import inner_point
@@ -26,6 +27,15 @@ MOVED_JUMP = (
     "no gradient is available for a parameter that moves an edge, when the density jumps inside "
     "its support, as in a mixture of uniforms or at a threshold. Detach that parameter."
 )
+
+
+def by_rows(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """For very many points `(count, size)`, so that memory and the time limit hold."""
+    parts = []
+    for span in spans(len(x), 16 * chunk_size(x.device) // x.shape[1]):
+        poll()
+        parts.append(function(x[span]))
+    return parts[0] if len(parts) == 1 else torch.cat(parts)
 
 
 class Integrals:

@@ -1,13 +1,14 @@
 """The highest point of a univariate target, and its gradient."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torch_rs.bounds.maxima import zoom_all
 from torch_rs.engine.device import WORK, constant
-from torch_rs.integration.integrals import Integrals
+from torch_rs.integration.integrals import Integrals, by_rows
 from torch_rs.targets.lazy_gradients import first_order, needs_grad, refusing
 from torch_rs.targets.target import Target
 
@@ -23,7 +24,7 @@ def mode(integrals: Integrals, live: Target) -> Tensor:
     corners = _corners(live)
     with torch.no_grad():
         levels = torch.linspace(0.01, 0.99, 33, dtype=WORK, device=live.device)[:, None]
-        quantiles = integrals.icdf(integrals.target, levels.expand(-1, live.size))
+        quantiles = by_rows(partial(integrals.icdf, integrals.target), levels.expand(-1, live.size))
         width, usable = (
             quantiles[24] - quantiles[8],
             torch.where(corners.isfinite(), corners, quantiles[16]),
