@@ -46,6 +46,7 @@ QUICK = [
     ("likelihood", "pd.Gumbel", "condition"),
     ("likelihood", "pd.Laplace", "obs_mask"),
     ("likelihood", "pd.MaskedMixture", "mask"),
+    ("likelihood", "pd.OneOneMatching", "mask"),
     ("likelihood", "pd.Pareto", "scale"),
     ("likelihood", "td.Weibull", "plain"),
 ]
@@ -118,6 +119,8 @@ def as_prior(name, setting):
         if draws is None or name in NO_ORACLE:
             return None
         logs = pd.Normal(statistic(draws), 0.5).log_prob(torch.tensor(0.3))
+        if name == "pd.Unit" and setting != "block":  # it is not normalised
+            logs = logs + prior.log_factor
         if setting == "scale":
             with pyro.validation_enabled(False):
                 own = member(name, size).log_prob(draws).nan_to_num(-math.inf, -math.inf)

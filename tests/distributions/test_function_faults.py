@@ -63,6 +63,18 @@ def test_the_bits_of_an_integer_have_no_rule():
     assert_close(product.mean, 3.99876)
 
 
+def test_a_write_through_a_mask_of_columns_is_searched():
+    def function(x):
+        y = torch.zeros(2, x.numel())
+        y[:, x.flatten() > 0] = -0.5
+        return y.sum(0).view(x.shape)
+
+    with pytest.warns(UserWarning, match="search"):
+        product = rs.Product([normal(), function])
+    assert_mean(product.sample((DRAWS,)) > 0, 1 / (1 + math.e))
+    assert product.exactness == "searched"
+
+
 @pytest.mark.parametrize(
     ("function", "outside"),
     [

@@ -236,6 +236,7 @@ class _Recorder(DispatchMode):
             (mask, *others), value = args[1:3]
             if others or value.dim() or mask.shape != target.shape or any(args[3:]):
                 self.object(_CONTROL_FLOW)
+                return func(*args, **kwargs)
             twin, operands = aten.where.self, (mask, value, target)
         if twin is None or not isinstance(target, Tensor):
             self.object(f"writes into a tensor, by {name}")

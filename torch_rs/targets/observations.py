@@ -143,8 +143,8 @@ def _filler(support: Any, value: Tensor) -> Tensor:
     has_low, has_high = (isinstance(end, Tensor) or math.isfinite(end) for end in (low, high))
     if getattr(support, "is_discrete", False):
         return zeros + low if has_low else zeros
-    if support is not None and support.event_dim:
-        return torch.where(value == value, value, 0.0)
+    if support is not None and (support.event_dim or not value.is_floating_point()):
+        return torch.where(value == value, value, zeros)
     if has_low:
         return zeros + ((low + high) / 2 if has_high else low + 1)
     return zeros + high - 1 if has_high else zeros
