@@ -93,6 +93,7 @@ def test_svi_survives_long_steps(name):
 WILD = st.sampled_from([0.0, 1e-40, 1e-20, 1e-6, 0.5, 3.0, 1e6, 1e20, 3e38, math.inf, math.nan])
 
 
+@pytest.mark.filterwarnings("ignore:the quadrature of")  # 1e20 scales out, that is no false alarm
 @pytest.mark.parametrize("name", LIKELIHOODS)
 @given(WILD, st.booleans(), WILD, WILD, WILD, WILD)
 def test_without_validation_no_parameter_raises(name, loc, negative, scale, shape, low, high):

@@ -128,6 +128,15 @@ def test_a_quadrature_that_cannot_be_proved_says_so():
         assert_close(product.log_normalizer, 0, atol=1e-3)
 
 
+def test_a_power_that_underflows_leaves_the_quadrature_quiet():
+    steps = [pd.transforms.SoftplusTransform(), pd.transforms.PowerTransform(T(0.2))]
+    other = pd.Cauchy(0.7, 0.5)
+    product = rs.Product([pd.TransformedDistribution(pd.Normal(0.0, 1.0), steps), other])
+    z = torch.linspace(-9, 9, 20_001)
+    logs = pd.Normal(0.0, 1.0).log_prob(z) + other.log_prob(steps[1](steps[0](z)))
+    assert_close(product.log_normalizer, torch.trapezoid(logs.exp(), z).log(), 0, 1e-6)
+
+
 def test_a_narrow_and_low_peak():
     datum = T([1.0], requires_grad=True)
 
