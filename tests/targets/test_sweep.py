@@ -205,6 +205,7 @@ def is_ours(error):
 
 
 @pytest.mark.filterwarnings("ignore:Singular sample", "ignore:Low df", "ignore:Encountered NaN")
+@pytest.mark.filterwarnings("ignore:the quadrature .* off by .e-06")  # a Cauchy tail, squeezed to 0
 def test_agrees_with_the_draws_of_the_base(name, wrapper, dtype):
     t = partial(torch.tensor, dtype=dtype)
     torch.manual_seed(zlib.crc32(f"{name}{wrapper}{dtype}".encode()))

@@ -23,7 +23,8 @@ _ELLIPSE = 4.0  # the sum of its half axes, in half cells
 _DEGREE = 16  # of the rule's 23; the others are left to the known families
 _LOG_ERROR = math.log(4 * _ELLIPSE**-_DEGREE / (_ELLIPSE - 1))
 _RADIUS = (_ELLIPSE + 1 / _ELLIPSE) / 4  # of the disc around that ellipse, in cells
-_SATURATED, _TINY = 1e200, 1e-20  # a bound and a point, at which a power has left the floats
+_TINY, _HUGE = 1e-13, 1e20  # points at which 1 - x has lost its digits, or a power may overflow
+_USELESS = 50.0  # the log of a twin's bound over the values seen, by which that shows
 
 
 class Certificate:
@@ -52,7 +53,7 @@ class Certificate:
             if self._has_twins:  # the cells know only what calling the density has shown
                 bounds = part.log_bounds(left[None], right[None] - float(target.discrete))
                 size = left.abs().maximum(right.abs())
-                lost = (bounds[1][0] > _SATURATED) & ((size < _TINY) | (size > 1 / _TINY))
+                lost = (bounds[1][0] > upper + _USELESS) & ((size < _TINY) | (size > _HUGE))
                 lower, upper = lower.where(lost, bounds[0][0]), upper.where(lost, bounds[1][0])
             warp = self.domain.warp(owner, left, right)
             centre, slope = warp.at(torch.full_like(left, 0.5))
