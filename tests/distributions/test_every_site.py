@@ -65,6 +65,8 @@ def member(name, size=1.0, change=None):
         calls.append(1)
         if change is None or len(calls) > 1:
             return values
+        if name.endswith(".Categorical"):  # its zero must stay one
+            return values * (0.3 * change * torch.arange(values.shape[-1])).exp()
         return values + 0.3 * change * torch.where(values == 0, 1.0, values)
 
     return SPECIMENS[name](t)
@@ -191,7 +193,9 @@ def cause_of(error, role, name, setting):
         return "a discrete latent"
     if "has no density" in text:
         assert latent
-        assert re.search(WITHOUT_DENSITY, name)
+        # The one draws outside the support that it states, and the other's draws round to its edge.
+        untrue = name == "Shifted" or (name, setting) == ("Squashed", "large")
+        assert untrue or re.search(WITHOUT_DENSITY, name)
         return "no density"
     if "no bijection" in text or "states no support" in text:
         assert latent
@@ -225,7 +229,11 @@ def test_right_or_refused(role, name, setting, record_property):
             model, statistic, oracle = (as_prior if role == "prior" else as_likelihood)(
                 name, setting
             )
-            poutine.trace(model).get_trace()
+            # Pyro cannot draw from a plain torch class, but takes its density.
+            plain = role == "prior" and not callable(d := member(name, SIZES.get(setting, 1.0)))
+            poutine.trace(
+                poutine.condition(model, {"site": d.sample()} if plain else {})
+            ).get_trace()
     except Exception as error:
         pytest.skip(f"Pyro itself cannot run it: {error}")
     try:
