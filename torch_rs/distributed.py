@@ -46,9 +46,7 @@ def sample(
     if isinstance(sampler, Posterior):
         with torch.no_grad(), sampler._named_errors():
             inner = sampler._watched(sampler._current)
-            return sampler._naming()(
-                sample(inner, num_samples, seed=seed, gather=gather, group=group)
-            )
+            return inner.naming(sample(inner, num_samples, seed=seed, gather=gather, group=group))
     shard = _Shard(num_samples, seed, group)
     draws = shard.together(sampler, lambda n, generator: sampler.sample((n,), generator=generator))
     if not gather or shard.ranks == 1:

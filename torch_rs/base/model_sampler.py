@@ -39,6 +39,7 @@ class ModelSampler(Sampler):
         super().__init__(torch.Size(), model.bent.shape, **options)
         self._dtype, self._device = WORK, model.like.device
         self.model, self._plan = model, ModelPlan(model, method)
+        self.naming = partial(model.values, dtype=model.like.dtype)  # from draws to the sites
 
     @public_call
     @torch.no_grad()
@@ -49,8 +50,7 @@ class ModelSampler(Sampler):
 
         def slots(count: int, *_: object) -> NamedSlots:
             block = 1 if model.recording is None else _BLOCK // len(model.bent)
-            name = partial(model.values, dtype=model.like.dtype)
-            made[:] = [NamedSlots(count, model.points[:0], name, block)]
+            made[:] = [NamedSlots(count, model.points[:0], self.naming, block)]
             return made[0]
 
         def named() -> dict[str, Tensor]:

@@ -17,7 +17,7 @@ from torch_rs.engine.limits import Limits
 from torch_rs.engine.random import Generator
 from torch_rs.engine.thread_state import outside_inference
 from torch_rs.errors import BudgetError
-from torch_rs.estimators.named_run import Named, NamedRun
+from torch_rs.estimators.named_run import NamedRun
 from torch_rs.targets.held_tensors import held_tensors
 from torch_rs.targets.model import Model
 from torch_rs.targets.model_survey import FILLER
@@ -84,10 +84,6 @@ class Posterior:
     def _watched(self, action: Callable[[], Result], phase: str = "the setup") -> Result:
         return watched(self._limits, phase, action)
 
-    def _naming(self) -> Callable[[Tensor], Named]:
-        """The map from the draws of the kept sampler to the sites."""
-        return partial(self._kept.model.values, dtype=self._kept.model.like.dtype)
-
     @contextmanager
     def _named_errors(self) -> Iterator[None]:
         try:
@@ -95,7 +91,7 @@ class Posterior:
         except BudgetError as error:
             if error.samples is not None and error.done is not None:
                 with torch.no_grad():
-                    finished = self._naming()(error.samples[error.done])
+                    finished = self._kept.naming(error.samples[error.done])
                 named: Any = {
                     site: values.new_full(error.done.shape + values.shape[1:], torch.nan)
                     for site, values in finished.items()
@@ -119,7 +115,7 @@ class Posterior:
         """A `Run` whose `samples` and `proposals`, and the argument of `h`, are dicts by site."""
         with self._named_errors():
             run = self._watched(lambda: self._current().run(num_samples, generator=generator))
-        return NamedRun.of(run, self._naming(), self._kept.model.like.dtype)
+        return NamedRun.of(run, self._kept.naming, self._kept.model.like.dtype)
 
     @property
     def log_evidence(self) -> Tensor:

@@ -22,6 +22,11 @@ def spans(total: int, step: int) -> list[slice]:
     return [slice(start, min(start + step, total)) for start in range(0, total, step)]
 
 
+def evenly(total: int, count: int, device: torch.device) -> torch.Tensor:
+    """`count` places from the first to the last of `range(total)`."""
+    return torch.linspace(0, total - 1, count, dtype=WORK, device=device).long()
+
+
 def constant(values: float | list, like: torch.Tensor) -> torch.Tensor:
     """`like.new_tensor`, which fails under `torch.func` in torch 2.4."""
     return torch.tensor(values, dtype=like.dtype, device=like.device)

@@ -69,8 +69,8 @@ class Watch:
         self._remedy = f"The time went into {phase}."  # or else the last stage's
         self._expected = 0.0  # the sum of those rejections' acceptance probabilities
         self._doubt: Fault | None = None  # raised if the default limits' patience runs out
-        self._start = self._now = self._last_draw = time.monotonic()
-        self._start = self._host._start
+        self._now = self._last_draw = time.monotonic()
+        self._start: float = self._now if self._host is self else self._host._start
         self._stop: threading.Event | None = outer._stop if outer else None
         self._bar: Any = None
         self._timed: list[Watch] = (

@@ -10,7 +10,7 @@ from itertools import chain, islice
 import torch
 from torch import Tensor
 
-from torch_rs.engine.device import WORK, chunk_size, spans
+from torch_rs.engine.device import WORK, chunk_size, evenly, spans
 from torch_rs.engine.limits import Watch, inner_watch
 from torch_rs.engine.random import Generator, spawn
 from torch_rs.engine.record import Record
@@ -133,7 +133,7 @@ class Loop:
 
 
 def _evenly(total: int, device: torch.device) -> Tensor:
-    return torch.linspace(0, total - 1, min(total, _REVIEWED), dtype=WORK, device=device).long()
+    return evenly(total, min(total, _REVIEWED), device)
 
 
 def inner_draws(

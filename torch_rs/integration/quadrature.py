@@ -134,11 +134,12 @@ class Quadrature:
             unit = pick(torch.logaddexp(found, log_settled), owner)
             share, hat = (log_mass - unit).exp(), (cells.log_hat() - unit).exp()
             again = self._unresolved(cells, share, hat, error, least, most)
-            divisible = (mesher.divisible(cells) >= 4) & (rounds_left > 0)
+            most_parts = mesher.divisible(cells)
+            divisible = (most_parts >= 4) & (rounds_left > 0)
             if certificate is not None:
                 log_error = certificate.log_error(cells)
                 # A few integers are summed, and a few floats leave nothing between the nodes.
-                few = mesher.divisible(cells) <= (NUM_NODES if target.discrete else 4)
+                few = most_parts <= (NUM_NODES if target.discrete else 4)
                 log_error.masked_fill_(few, -math.inf)
                 surveyed += segment_sum(torch.ones_like(share), owner, target.size)
                 allowed = self._allowed(unit) * share.nan_to_num(0.0).clamp(min=_LEAST_SHARE) / 2

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_rs.bounds.program import Program
+from torch_rs.bounds.program import OVERFLOW, Program
 from torch_rs.bounds.recording import NoProof, Recording
 from torch_rs.engine.device import spans
 from torch_rs.errors import warn
@@ -120,7 +120,7 @@ class Translation:
         folded = 0.0 if self.program is None else self.program.output.offset.abs().max()
         relative = max(1e-8, 16 * self.recording.eps)
         allowed = 1e-6 + relative * (1 + ours.abs().fmin(theirs.abs())) + 1e-12 * folded
-        nothing = ~(ours > _VANISHED) & ~((theirs > _VANISHED) & (theirs < 1e200))
+        nothing = ~(ours > _VANISHED) & ~((theirs > _VANISHED) & (theirs < OVERFLOW))
         return (
             ((ours - theirs).abs() <= allowed) | (nothing & (theirs != math.inf)) | (ours == theirs)
         )

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_rs.bounds.peak import REACH
 from torch_rs.bounds.recording import NoProof, Recording
-from torch_rs.engine.device import WORK
+from torch_rs.engine.device import WORK, evenly
 from torch_rs.errors import Fault, Refuted, warn
 from torch_rs.families.family import Family, filled, inner_point
 from torch_rs.targets.agreement import Disagreement, Translation
@@ -44,7 +44,7 @@ class Review:
     frame: Target  # outside its support the program need not hold, and a proposal may lie
 
     def __call__(self, x: Tensor, elements: Tensor) -> None:
-        factors = torch.linspace(0, len(self.index) - 1, len(x), device=x.device).long()
+        factors = evenly(len(self.index), len(x), x.device)
         own = self.index[factors, 0, elements * (self.index.shape[2] > 1)]
         try:
             self.translation.require_agreement(
@@ -91,7 +91,7 @@ def validate(translation: Translation, frame: Target, index: Tensor) -> None:
     """On the support of `frame`. `index` has the function's element for each factor and element."""
     pairs = index.expand(-1, 1, frame.size).flatten()
     count = min(len(pairs), _CHECKED_ELEMENTS)
-    chosen = torch.linspace(0, len(pairs) - 1, count, dtype=WORK, device=frame.device).long()
+    chosen = evenly(len(pairs), count, frame.device)
     part = frame.take(chosen % frame.size)
     ends = torch.stack([end[0, 0].expand(count, *frame.event_shape) for end in frame_of(part)])
     if frame.event_shape:

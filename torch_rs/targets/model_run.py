@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torch_rs.engine.limits import poll
 from torch_rs.targets.latents import Placed, Site
+from torch_rs.targets.observations import before
 from torch_rs.targets.site_density import Margin, margins_of, observed, placed
 
 Choice = Callable[[Site], Placed]
@@ -117,7 +118,7 @@ class ModelRun(Messenger):
         site = Site(name, placed(fn, self._like.device, self._wide), mask, scale, seen)
         value, self.priors[name] = self._choose(site)
         if data is not None and seen is not None:
-            value = torch.where(seen[(..., *[None] * fn.event_dim)], data.to(value.dtype), value)
+            value = torch.where(before(seen, fn.event_dim), data.to(value.dtype), value)
         self.sites[name] = site
         message["value"] = self.latents[name] = value
         return mask if seen is None else ~seen

@@ -31,10 +31,13 @@ from torch_rs.targets.newer_families import GeneralizedPareto
 from torch_rs.targets.subclasses import Ancestors
 from torch_rs.targets.transform_laws import steps_of
 
-with torch.inference_mode(False):
-    ALWAYS = torch.ones(
-        (), dtype=torch.bool, device="cpu"
-    )  # in the support, with no check to pay for
+with torch.inference_mode(False):  # it says "in the support", with no check to pay for
+    ALWAYS = torch.ones((), dtype=torch.bool, device="cpu")
+
+
+def before(mask: Any, dims: int) -> Any:
+    """A mask, or None, in front of so many more dimensions."""
+    return None if mask is None else mask[(..., *[None] * dims)]
 
 
 def observe(
@@ -63,8 +66,7 @@ def observe(
         return observe(d.base_dist, value, both, mapped_onto)
     if kind is td.Independent:
         dims = d.reinterpreted_batch_ndims
-        inner = None if mask is None else mask[(..., *[None] * dims)]
-        values, inside = observe(d.base_dist, value, inner, mapped_onto)
+        values, inside = observe(d.base_dist, value, before(mask, dims), mapped_onto)
         inside = inside if inside is ALWAYS else _all_last(inside.expand(values.shape), dims)
         return sum_last(values, dims), inside
     if kind is pd.MaskedMixture:
@@ -83,7 +85,7 @@ def observe(
         values, mapped_onto = d.log_density, True
     else:
         if mask is not None:
-            value = torch.where(mask[(..., *[None] * event_dim)], value, _filler(support, value))
+            value = torch.where(before(mask, event_dim), value, _filler(support, value))
         values = _DENSITIES[kind](d, value) if kind in _DENSITIES else d.log_prob(value)
     if mapped_onto or kind is pd.NanMaskedMultivariateNormal:
         inside = ALWAYS

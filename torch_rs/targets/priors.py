@@ -19,7 +19,7 @@ from torch.nn.functional import logsigmoid
 from torch_rs.families.family import Edge, log_beta, log_standard_gamma, standard_normal
 from torch_rs.targets.constraint_edges import box_of, claimed_support, per_coordinate
 from torch_rs.targets.coordinates_map import from_log_weights, simplex_logs
-from torch_rs.targets.observations import has_own_support
+from torch_rs.targets.observations import before, has_own_support
 
 Region = tuple[Edge, Edge] | Constraint | None  # a box, another set, or none that is stated
 
@@ -46,7 +46,7 @@ def region_of(prior: Any) -> Region:
     if isinstance(prior, pd.MaskedMixture):
         off, on = region_of(prior.component0), region_of(prior.component1)
         if isinstance(off, tuple) and isinstance(on, tuple):
-            mask = vars(prior)["mask"][(..., *[None] * len(prior.event_shape))]
+            mask = before(vars(prior)["mask"], len(prior.event_shape))
             return torch.where(mask, on[0], off[0]), torch.where(mask, on[1], off[1])
     if isinstance(prior, td.MixtureSameFamily):
         parts, along = prior.component_distribution, -1 - len(prior.event_shape)

@@ -13,7 +13,7 @@ from torch.distributions import constraints
 from torch_rs.engine.device import WORK, unexpanded
 from torch_rs.targets.constraint_edges import box_of, per_coordinate
 from torch_rs.targets.held_tensors import parameters_of
-from torch_rs.targets.observations import observe
+from torch_rs.targets.observations import before, observe
 
 _LIBRARIES, _PARTS = ("torch.", "pyro."), (Tensor, td.Distribution)
 _SLACK = 1e-9  # by which rounding may take a parameter out of its range
@@ -71,10 +71,10 @@ def margins_of(d: Any, mask: Any = None) -> Iterator[Margin]:
             d.base_dist, d._mask if mask is None or d._mask is False else mask & d._mask
         )
     elif isinstance(d, td.Independent):
-        yield from margins_of(d.base_dist, _before(mask, d.reinterpreted_batch_ndims))
+        yield from margins_of(d.base_dist, before(mask, d.reinterpreted_batch_ndims))
     elif isinstance(d, td.MixtureSameFamily):
         yield from margins_of(d.mixture_distribution, mask)
-        yield from margins_of(d.component_distribution, _before(mask, 1))
+        yield from margins_of(d.component_distribution, before(mask, 1))
     elif isinstance(d, pd.MaskedMixture):
         second = vars(d)["mask"]
         for part, chosen in ((d.component0, ~second), (d.component1, second)):
@@ -84,10 +84,6 @@ def margins_of(d: Any, mask: Any = None) -> Iterator[Margin]:
         yield from own
         if not own or isinstance(d, pd.ZeroInflatedDistribution):
             yield from margins_of(getattr(d, "base_dist", None) or getattr(d, "_base", None), mask)
-
-
-def _before(mask: Any, dims: int) -> Any:
-    return None if mask is None else mask[(..., *[None] * dims)]
 
 
 def _own_margins(d: Any, mask: Tensor | None) -> Iterator[Margin]:
@@ -104,7 +100,7 @@ def _own_margins(d: Any, mask: Tensor | None) -> Iterator[Margin]:
                 margin = wide - (end - _SLACK) if sign > 0 else (end + _SLACK) - wide
                 if mask is not None:
                     dims = max(rule.event_dim, value.dim() - len(d.batch_shape))  # some understate
-                    margin = torch.where(_before(mask, dims), margin, 1.0)
+                    margin = torch.where(before(mask, dims), margin, 1.0)
                 side = "below" if sign > 0 else "above"
                 yield Margin(f"{name} of {type(d).__name__} is {side} {end:g}", margin.flatten())
 

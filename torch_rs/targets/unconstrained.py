@@ -16,7 +16,7 @@ from torch_rs.bounds.recording import NoProof
 from torch_rs.bounds.simplify import Builder
 from torch_rs.bounds.sums import finished
 from torch_rs.bounds.translation import lower
-from torch_rs.engine.device import WORK, chunk_size, spans
+from torch_rs.engine.device import WORK, chunk_size, evenly, spans
 from torch_rs.engine.limits import poll
 from torch_rs.targets.coordinates_map import FAR_LOG_LIMIT, Sides, from_simplex, onto_simplex
 from torch_rs.targets.function_terms import frame_of
@@ -146,7 +146,7 @@ def unconstrained(target: Target) -> Unconstrained | None:
 def require_same(first: Function, second: Function, centre: Tensor) -> None:
     """A program that we have put together or rewritten, against its source, around `centre`."""
     size, dimension = centre.shape
-    elements = torch.linspace(0, size - 1, min(size, 4), dtype=WORK, device=centre.device).long()
+    elements = evenly(size, min(size, 4), centre.device)
     turns = torch.arange(1, 1 + 8 * dimension, dtype=WORK, device=centre.device)
     u = centre[elements] + 2 * (2.4 * turns).sin().view(8, 1, dimension)
     one, other = first(u, elements), second(u, elements)
