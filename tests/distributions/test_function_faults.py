@@ -128,6 +128,13 @@ def test_a_quadrature_that_cannot_be_proved_says_so():
         assert_close(product.log_normalizer, 0, atol=1e-3)
 
 
+def test_a_quadrature_that_runs_out_of_cells_for_known_factors_says_so(monkeypatch):
+    monkeypatch.setattr("torch_rs.integration.quadrature._MOST_CELLS", 1)
+    factors = [pd.Cauchy(T(place), 0.01) for place in (-3.0, 0.0, 4.0)]
+    with pytest.warns(UserWarning, match="could not be proved to 1e-06"):
+        assert rs.Product([*factors, lambda x: -1e-3 * x * x]).log_normalizer.isfinite()
+
+
 def test_a_power_that_underflows_leaves_the_quadrature_quiet():
     steps = [pd.transforms.SoftplusTransform(), pd.transforms.PowerTransform(T(0.2))]
     other = pd.Cauchy(0.7, 0.5)

@@ -61,7 +61,7 @@ class Certificate:
             disc = [end[None, :, None] for end in (centre, radius, left, right)]
             programs = (term.program for term in part.terms if isinstance(term, Recorded))
             rest = sum_factors(program.rest_on_disc(*disc) for program in programs)[0]
-            gap = (-(lower - upper).nan_to_num(0.0, 0.0, -math.inf).clamp(max=0).expm1()).log()
+            gap = Cells(owner, left, right, lower, upper).log_gap()
             log_hat = upper.nan_to_num(math.inf, math.inf, -math.inf) + (right - left).log()
             error = log_hat + gap.fmin(_LOG_ERROR + 2 * rest)
             errors.append(error.nan_to_num(-math.inf, math.inf, -math.inf))

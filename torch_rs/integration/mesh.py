@@ -47,6 +47,12 @@ class Cells:
     def log_hat(self) -> Tensor:
         return self.upper + (self.right - self.left).log()
 
+    def log_gap(self) -> Tensor:
+        """The share of the hat that lies above the floor."""
+        return (
+            -(self.lower - self.upper).nan_to_num(0.0, 0.0, -math.inf).clamp(max=0).expm1()
+        ).log()
+
 
 def require_numbers(target: Target, ok: Tensor) -> None:
     """A family that we know fails so only by overflow."""

@@ -143,8 +143,12 @@ class Quadrature:
                 log_error.masked_fill_(few, -math.inf)
                 surveyed += segment_sum(torch.ones_like(share), owner, target.size)
                 allowed = self._allowed(unit) * share.nan_to_num(0.0).clamp(min=_LEAST_SHARE) / 2
-                again |= log_error > unit + allowed.log()
-                again &= pick(surveyed, owner) < _MOST_CELLS
+                spent = pick(surveyed, owner) >= _MOST_CELLS
+                # The certificate says nothing of the known factors, which may be unresolved.
+                log_error = log_error.where(
+                    ~(again & spent), log_error.fmax(cells.log_hat() + cells.log_gap())
+                )
+                again = (again | (log_error > unit + allowed.log())) & ~spent
                 log_error = log_error.masked_fill(again & divisible, -math.inf)
                 log_missed = log_missed.logaddexp(
                     segment_logsumexp(log_error.clamp(max=1e300), owner, target.size)
