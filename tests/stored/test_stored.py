@@ -95,6 +95,32 @@ def test_stored_posteriors_likelihoods_and_boxes_open():
         assert_close(run.expectation(lambda draws: draws["mean"]), expectation)
 
 
+def supports():
+    """Each kind of constraint that a param store may hold, with a point inside and one outside."""
+    normal = torch.distributions.MultivariateNormal(torch.zeros(2), torch.eye(2))
+    shares = torch.distributions.TransformedDistribution(
+        torch.distributions.Dirichlet(torch.ones(2)), torch.distributions.AffineTransform(0.0, 2.0)
+    )
+    samplers = [
+        rs.Truncated(Normal(0.0, 1.0), torch.tensor([-math.inf, 0.0]), 2.0),
+        rs.Truncated(normal, low=0.0, matrix=torch.tensor([[0.0, 1.0]])),
+        rs.Constrained(Normal(0.0, 1.0), zoo.is_positive),
+        rs.Constrained(shares, constraints.independent(constraints.positive, 1)),
+        rs.Fill(rs.Ising(torch.zeros(2, 2))),
+    ]
+    return rs.Sampler, [sampler.support for sampler in samplers]
+
+
+def test_stored_supports_open():
+    with torch.device("cpu"):
+        base, stored = pickle.loads((FOLDER / "format-1-supports.pickle").read_bytes())
+        assert base is rs.Sampler
+        for old, new in zip(stored, supports()[1], strict=True):
+            assert (type(old), old.event_dim) == (type(new), new.event_dim)
+            assert old.check(torch.ones(2)).all()
+            assert not old.check(torch.tensor([3.0, -2.0])).all()
+
+
 def fill_param_store():
     bounds = rs.Truncated(Normal(0.0, 1.0), torch.tensor([-math.inf, 0.0]), 2.0).support
     satisfying = type(rs.Constrained(Normal(0.0, 1.0), zoo.is_positive).support)
@@ -130,7 +156,8 @@ def test_moved_classes_are_importable_from_their_old_modules():
 
 
 if __name__ == "__main__":
-    for suffix, make in (("", specimens), ("-classes", other_classes), ("-models", models)):
+    makers = {"": specimens, "-classes": other_classes, "-models": models, "-supports": supports}
+    for suffix, make in makers.items():
         if not (path := FOLDER / f"{sys.argv[1]}{suffix}.pickle").exists():
             path.write_bytes(pickle.dumps(make()))
     if not (path := FOLDER / f"{sys.argv[1]}-params.pt").exists():
