@@ -2,9 +2,6 @@
 
 import sys
 
-from torch_rs import base, distributions, targets
-from torch_rs.base.divergence import divergence as _divergence  # noqa: F401 (it registers itself)
-from torch_rs.base.sampler import Sampler
 from torch_rs.chains.chain import Chain
 from torch_rs.chains.finite import FiniteChain
 from torch_rs.chains.ising import Ising
@@ -22,6 +19,8 @@ from torch_rs.distributions.truncated import Truncated
 from torch_rs.errors import BoundError, BudgetError
 from torch_rs.estimators.run import Run
 from torch_rs.estimators.weights import rao_blackwell_weights
+from torch_rs.sampler.divergence import divergence as _divergence  # noqa: F401 (it registers itself)
+from torch_rs.sampler.sampler import Sampler
 
 __all__ = [
     "AcceptanceComplement",
@@ -46,6 +45,15 @@ __all__ = [
 ]
 
 # Pickles and saved param stores name a class by the module that it had when they were written.
-for _name, _module in (("sampler", base.sampler), ("support", targets.supports)):
-    sys.modules[f"{distributions.__name__}.{_name}"] = _module
-    setattr(distributions, _name, _module)
+_MOVED = {
+    "base": "sampler",
+    "base.sampler": "sampler.sampler",
+    "distributions.sampler": "sampler.sampler",
+    "distributions.support": "readers.constraints",
+    "targets.supports": "readers.constraints",
+    "targets.transform_laws": "readers.transform_laws",
+}
+for _old, _new in _MOVED.items():
+    _parent, _, _name = f"{__name__}.{_old}".rpartition(".")
+    _module = sys.modules[f"{_parent}.{_name}"] = sys.modules[f"{__name__}.{_new}"]
+    setattr(sys.modules[_parent], _name, _module)

@@ -15,10 +15,10 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torch_rs.base.sampler import Sampler
 from torch_rs.distributions.posterior import Posterior
 from torch_rs.engine.random import fixed_generator
 from torch_rs.errors import BoundError, BudgetError
+from torch_rs.sampler.sampler import Sampler
 
 __all__ = ["expectation", "sample"]
 

@@ -11,15 +11,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_rs.base.arguments import describe
-from torch_rs.base.product_sampler import ProductSampler
-from torch_rs.base.sampler import Sampler
 from torch_rs.engine.device import WORK
 from torch_rs.engine.random import fixed_generator, uniform
 from torch_rs.engine.segments import running_sum
-from torch_rs.envelopes.strips import Strips
 from torch_rs.errors import naming
 from torch_rs.estimators.run import Run
+from torch_rs.methods.strips import Strips
+from torch_rs.sampler.arguments import describe
+from torch_rs.sampler.product_sampler import ProductSampler
+from torch_rs.sampler.sampler import Sampler
 from torch_rs.targets.proofs import with_proved_bounds
 
 try:

@@ -13,7 +13,7 @@ from tests.harness import (
     spin_codes,
     spin_law,
 )
-from torch_rs.envelopes import coalescence
+from torch_rs.chains import coalescence
 
 LADDER = [[0.7, 0.3, 0, 0], [0.2, 0.5, 0.3, 0], [0, 0.4, 0.5, 0.1], [0, 0, 0.3, 0.7]]
 LAW = np.array([8, 12, 9, 3]) / 32

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_rs.chains.chain import Chain
+from torch_rs.engine.magnitudes import TINY
 from torch_rs.engine.random import Generator, uniform
 from torch_rs.engine.segments import running_sum
 
@@ -94,7 +95,7 @@ class GumbelWalk(Walk):
         finish = times.gather(1, winner)
         times.scatter_(1, winner, 0.0).scatter_add_(1, targets, finish * probs)
         speeds = rows.probs if len(rows.probs) == 1 else rows.probs[self.elements]
-        pace = times.clamp_(min=1e-300).reciprocal_().index_select(1, rows.targets.flatten())
+        pace = times.clamp_(min=TINY).reciprocal_().index_select(1, rows.targets.flatten())
         choice = pace.view(-1, *rows.targets.shape).mul_(speeds).max(2).indices
         moved = rows.targets.T.gather(0, choice).scatter_(1, later[:, None], winner)
         return torch.zeros_like(cover).scatter_(1, torch.where(cover, moved, winner), True)

@@ -9,25 +9,25 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Uniform, constraints
 
-from torch_rs.base.arguments import as_parameter, describe
-from torch_rs.base.core import Finish, Options
-from torch_rs.base.function_sampler import FunctionSampler
-from torch_rs.base.public_call import public_call
-from torch_rs.base.shapes import example_over, point_like
 from torch_rs.engine.device import WORK, spans
 from torch_rs.engine.random import Generator
 from torch_rs.engine.stage import Stage
-from torch_rs.envelopes.proposal import ComplementStage
 from torch_rs.errors import BoundError, require
 from torch_rs.estimators.monte_carlo import with_score
 from torch_rs.families.family import larger, log_add, safe_log, smaller
 from torch_rs.integration.function_integral import FunctionIntegral
 from torch_rs.integration.integrals import MOVED_JUMP, Integrals
+from torch_rs.methods.proposal import ComplementStage
+from torch_rs.readers.user_density import Density
+from torch_rs.sampler.arguments import as_parameter, describe
+from torch_rs.sampler.core import Finish, Options
+from torch_rs.sampler.function_sampler import FunctionSampler
+from torch_rs.sampler.public_call import public_call
+from torch_rs.sampler.shapes import example_over, point_like
 from torch_rs.targets.assemble import Leaf
 from torch_rs.targets.lazy_gradients import refusing
-from torch_rs.targets.supports import support_of_target
+from torch_rs.targets.support import support_of_target
 from torch_rs.targets.target import Target
-from torch_rs.targets.user_density import Density
 
 _FLAT_REMEDY = "An almost flat density stays between sup - 1/2 and sup. Otherwise use Rejection."
 _ROUNDING = 1e-5  # of an almost flat density, which is about 1/2

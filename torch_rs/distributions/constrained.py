@@ -9,31 +9,31 @@ from pyro.distributions import ImproperUniform
 from torch import Tensor
 from torch.distributions import constraints
 
-from torch_rs.base.arguments import as_constraint, describe
-from torch_rs.base.core import Finish, Options
-from torch_rs.base.function_sampler import FunctionSampler
-from torch_rs.base.public_call import public_call
-from torch_rs.base.scores import MOVED_SUPPORT
-from torch_rs.base.shapes import example_over
 from torch_rs.distributions.product import Product
 from torch_rs.distributions.truncated import Truncated
 from torch_rs.engine.device import WORK
 from torch_rs.engine.random import Generator, drawing_privately
 from torch_rs.engine.stage import Stage
-from torch_rs.envelopes.proposal import RegionStage
 from torch_rs.errors import NoDensity
 from torch_rs.families.multivariate import MultivariateNormal
+from torch_rs.methods.proposal import RegionStage
+from torch_rs.readers.audit import audit_support
+from torch_rs.readers.batched_function import BatchedFunction
+from torch_rs.readers.constraint_edges import box_of, edges_of
+from torch_rs.readers.constraints import Satisfying
+from torch_rs.readers.held_tensors import held_tensors
+from torch_rs.readers.known_families import lineage_of
+from torch_rs.readers.user_density import Condition, Region
+from torch_rs.readers.wrapper_laws import law_of
+from torch_rs.sampler.arguments import as_constraint, describe
+from torch_rs.sampler.core import Finish, Options
+from torch_rs.sampler.function_sampler import FunctionSampler
+from torch_rs.sampler.public_call import public_call
+from torch_rs.sampler.scores import MOVED_SUPPORT
+from torch_rs.sampler.shapes import example_over
 from torch_rs.targets.assemble import Leaf
-from torch_rs.targets.audit import audit_support
-from torch_rs.targets.batched_function import BatchedFunction
-from torch_rs.targets.constraint_edges import box_of, edges_of
-from torch_rs.targets.held_tensors import held_tensors
-from torch_rs.targets.known_families import lineage_of
 from torch_rs.targets.lazy_gradients import refusing
-from torch_rs.targets.supports import Satisfying
 from torch_rs.targets.target import Target
-from torch_rs.targets.user_density import Condition, Region
-from torch_rs.targets.wrapper_laws import law_of
 
 _LEAST_FOR_A_RUN = math.log(1e-7)  # of a box's mass
 

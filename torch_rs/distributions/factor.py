@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torch_rs.base.arguments import as_parameter, describe
+from torch_rs.sampler.arguments import as_parameter, describe
 
 
 @dataclass(frozen=True, eq=False)

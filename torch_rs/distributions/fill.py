@@ -8,17 +8,17 @@ import torch
 from torch import Tensor
 from torch.distributions import Categorical, constraints
 
-from torch_rs.base.core import Finish, Options
-from torch_rs.base.public_call import public_call
-from torch_rs.base.sampler import Sampler
 from torch_rs.chains.chain import Chain
+from torch_rs.chains.coalescence import FillStage
 from torch_rs.engine.device import WORK
 from torch_rs.engine.stage import Stage
-from torch_rs.envelopes.coalescence import FillStage
 from torch_rs.integration.integrals import Integrals
+from torch_rs.readers.constraint_edges import satisfies
+from torch_rs.readers.constraints import over_events
+from torch_rs.sampler.core import Finish, Options
+from torch_rs.sampler.public_call import public_call
+from torch_rs.sampler.sampler import Sampler
 from torch_rs.targets.assemble import Leaf, assemble
-from torch_rs.targets.constraint_edges import satisfies
-from torch_rs.targets.supports import over_events
 from torch_rs.targets.target import Target
 
 

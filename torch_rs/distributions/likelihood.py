@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_rs.base.arguments import as_arguments, describe
 from torch_rs.engine.device import WORK
 from torch_rs.engine.validation import Unvalidated
-from torch_rs.targets.log_factor import LogFactor
-from torch_rs.targets.site_density import joined, margins_of, observed
+from torch_rs.readers.log_factor import LogFactor
+from torch_rs.readers.site_density import joined_margins, margins_of, observed
+from torch_rs.sampler.arguments import as_arguments, describe
 
 _MAX_EVENT_DIM = 3
 
@@ -67,7 +67,7 @@ class Likelihood:
     def _log_density(self, x: Tensor, data: Tensor, *args: Any) -> list[Tensor]:
         real, d = x.dtype if x.is_floating_point() else WORK, self._distribution(x, args)
         values, inside = observed(d, data, None, real)
-        margins = joined(list(margins_of(d)), x)
+        margins = joined_margins(list(margins_of(d)), x)
         return [torch.where(inside, values, -math.inf).sum(), margins, inside.all()]
 
     def _distribution(self, x: Tensor, args: Sequence[Any]) -> Any:

@@ -8,19 +8,19 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from torch_rs.base.arguments import describe
-from torch_rs.base.core import Options
-from torch_rs.base.model_sampler import ModelSampler
-from torch_rs.base.public_call import Result, watched
-from torch_rs.base.storage import FORMAT, require_known_format
 from torch_rs.engine.limits import Limits
 from torch_rs.engine.random import Generator
 from torch_rs.engine.thread_state import outside_inference
 from torch_rs.errors import BudgetError
 from torch_rs.estimators.named_run import NamedRun
-from torch_rs.targets.held_tensors import held_tensors
-from torch_rs.targets.model import Model
-from torch_rs.targets.model_survey import FILLER
+from torch_rs.models.model import Model
+from torch_rs.models.model_survey import FILLER
+from torch_rs.readers.held_tensors import held_tensors
+from torch_rs.sampler.arguments import describe
+from torch_rs.sampler.core import Options
+from torch_rs.sampler.model_sampler import ModelSampler
+from torch_rs.sampler.public_call import Result, watched
+from torch_rs.sampler.storage import FORMAT, require_known_format
 
 _METHODS = ("auto", "proved", "searched")
 

@@ -9,29 +9,29 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torch_rs.base.arguments import as_parameter, describe
-from torch_rs.base.core import Options
-from torch_rs.base.product_cache import ProductCache
-from torch_rs.base.product_sampler import ProductSampler
-from torch_rs.base.public_call import public_call
-from torch_rs.base.shapes import broadcast
 from torch_rs.distributions.diagnosis import Diagnosis
 from torch_rs.distributions.factor import Factor
 from torch_rs.distributions.likelihood import Likelihood
 from torch_rs.distributions.truncated import Truncated
 from torch_rs.engine.device import WORK
 from torch_rs.engine.stage import Stage, Status
-from torch_rs.envelopes.best_factor import FactorStage, MixtureStage
-from torch_rs.envelopes.method_choice import Plan
 from torch_rs.errors import BudgetError, Fault
 from torch_rs.estimators.gaussian_rule import gaussian_rate
+from torch_rs.methods.best_factor import FactorStage, MixtureStage
+from torch_rs.methods.planner import Plan
+from torch_rs.readers.log_factor import LogFactor
+from torch_rs.readers.parameters import Reader
+from torch_rs.readers.wrapper_laws import example_of, is_unchanged
+from torch_rs.sampler.arguments import as_parameter, describe
+from torch_rs.sampler.core import Options
+from torch_rs.sampler.product_cache import ProductCache
+from torch_rs.sampler.product_sampler import ProductSampler
+from torch_rs.sampler.public_call import public_call
+from torch_rs.sampler.shapes import broadcast
 from torch_rs.targets.assemble import Leaf, Window, assemble, stepped
-from torch_rs.targets.log_factor import LogFactor
-from torch_rs.targets.parameters import Reader
 from torch_rs.targets.target import Target
-from torch_rs.targets.wrapper_laws import example_of, is_unchanged
 
-Method = Literal["auto", "factor", "strips"]
+_Method = Literal["auto", "factor", "strips"]
 
 
 class Product(ProductSampler):
@@ -64,7 +64,7 @@ class Product(ProductSampler):
         self,
         factors: Iterable[Distribution | Factor | Likelihood | Callable[[Tensor], Tensor]],
         *,
-        method: Method = "auto",
+        method: _Method = "auto",
         mixture_weights: Tensor | Sequence[float] | None = None,
         **options: Unpack[Options],
     ) -> None:
@@ -87,7 +87,7 @@ class Product(ProductSampler):
         distribution: Distribution | Factor,
         dim: int = -1,
         *,
-        method: Method = "auto",
+        method: _Method = "auto",
         mixture_weights: Tensor | Sequence[float] | None = None,
         **options: Unpack[Options],
     ) -> "Product":

@@ -7,15 +7,15 @@ from typing import Any, Unpack
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torch_rs.base.arguments import as_arguments, as_constraint, as_parameter, describe
-from torch_rs.base.core import Finish, Options
-from torch_rs.base.function_sampler import FunctionSampler, Support
-from torch_rs.base.public_call import public_call
-from torch_rs.base.shapes import example_over
 from torch_rs.engine.stage import Stage
-from torch_rs.envelopes.bound_search import NO_BOUND_REMEDY, Search, find_bound
-from torch_rs.envelopes.proposal import ProposalStage
 from torch_rs.errors import BoundError, require
+from torch_rs.methods.bound_search import NO_BOUND_REMEDY, Search, find_bound
+from torch_rs.methods.proposal import ProposalStage
+from torch_rs.sampler.arguments import as_arguments, as_constraint, as_parameter, describe
+from torch_rs.sampler.core import Finish, Options
+from torch_rs.sampler.function_sampler import FunctionSampler, Support
+from torch_rs.sampler.public_call import public_call
+from torch_rs.sampler.shapes import example_over
 from torch_rs.targets.assemble import Leaf
 from torch_rs.targets.target import Target
 

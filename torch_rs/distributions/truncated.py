@@ -10,29 +10,29 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from torch_rs.base.arguments import as_parameter, describe
-from torch_rs.base.core import Options, SamplerCore
-from torch_rs.base.product_sampler import ProductSampler
-from torch_rs.base.public_call import public_call
-from torch_rs.base.shapes import as_shape, broadcast, shape_of
-from torch_rs.base.short_road import MOST, ShortRoad
 from torch_rs.distributions.factor import Factor
 from torch_rs.engine.device import WORK, under_torch_func
 from torch_rs.engine.random import Generator
 from torch_rs.engine.thread_state import is_recording
-from torch_rs.envelopes.best_factor import Peaks
-from torch_rs.envelopes.coordinates import DrawnCut
 from torch_rs.errors import Fault
 from torch_rs.families.family import Family
+from torch_rs.methods.best_factor import Peaks
+from torch_rs.methods.coordinates import DrawnCut
+from torch_rs.normal_box.box import is_normal_box
+from torch_rs.readers.constraints import box_constraint
+from torch_rs.readers.held_tensors import held_tensors
+from torch_rs.readers.known_families import KNOWN_FAMILIES, family_of
+from torch_rs.readers.parameters import Reader
+from torch_rs.readers.truncation_formula import TruncationFormula
+from torch_rs.readers.wrapper_laws import is_unchanged
+from torch_rs.sampler.arguments import as_parameter, describe
+from torch_rs.sampler.core import Options, SamplerCore
+from torch_rs.sampler.product_sampler import ProductSampler
+from torch_rs.sampler.public_call import public_call
+from torch_rs.sampler.shapes import as_shape, broadcast, shape_of
+from torch_rs.sampler.short_road import MOST, ShortRoad
 from torch_rs.targets.assemble import Leaf, Window, read_value
 from torch_rs.targets.closed_products import is_separable
-from torch_rs.targets.held_tensors import held_tensors
-from torch_rs.targets.known_families import KNOWN_FAMILIES, family_of
-from torch_rs.targets.normal_box import is_normal_box
-from torch_rs.targets.parameters import Reader
-from torch_rs.targets.supports import box_constraint
-from torch_rs.targets.truncation_formula import TruncationFormula
-from torch_rs.targets.wrapper_laws import is_unchanged
 
 
 class Truncated(ProductSampler):
@@ -162,9 +162,9 @@ class Truncated(ProductSampler):
         base, inner, window = self._base, self._inner, self._windows[-1]
         if inner is None:
             parts = (base.distribution, base.mode, base.log_sup) if isinstance(base, Factor) else ()
-            return [Leaf(*(parts or (base,)), is_base=True, turn=window)]  # type: ignore[misc]
+            return [Leaf(*(parts or (base,)), is_base=True, circle=window)]  # type: ignore[misc]
         if not inner._windows and all(t.periodic for t in inner._tolerant_target(False).terms):
-            return [replace(leaf, turn=window) for leaf in inner._leaves]
+            return [replace(leaf, circle=window) for leaf in inner._leaves]
         return inner._leaves
 
     def _tensors(self) -> list[Tensor]:
@@ -261,7 +261,9 @@ class Truncated(ProductSampler):
         if target.num_factors != 1:
             return None
         term, (low, high) = target.terms[0], (edge[None, None] for edge in target.edges())
-        peak = (DrawnCut(term, low, high, log_mass=0 * low) if term.proven else term).log_peak()
+        peak = (
+            DrawnCut(term, low, high, log_mass=0 * low) if term.bounds_cells else term
+        ).log_peak()
         return (
             (peak[0, 0] + target.log_constant() - self._log_mass())
             .expand(target.size)

@@ -14,7 +14,7 @@ from torch_rs.engine.device import under_torch_func
 from torch_rs.engine.limits import stoppable
 
 Block = TypeVar("Block")
-Result = TypeVar("Result")
+Outcome = TypeVar("Outcome")
 _AHEAD = 2  # blocks for each thread that may wait, or be done and wait, at one time
 
 
@@ -27,8 +27,8 @@ def num_workers() -> int:
 
 
 def in_order(
-    work: Callable[[Block], Result], blocks: Iterable[Block], most: int
-) -> Generator[Result, None, None]:
+    work: Callable[[Block], Outcome], blocks: Iterable[Block], most: int
+) -> Generator[Outcome, None, None]:
     """`map(work, blocks)` without gradients, for at most `most` blocks. Close it to stop early.
 
     `blocks` is read on the caller's thread, a little ahead of the results.
@@ -36,14 +36,14 @@ def in_order(
     workers, inference = min(num_workers(), most), torch.is_inference_mode_enabled()
     stop = threading.Event()
 
-    def run(block: Block) -> Result:
+    def run(block: Block) -> Outcome:
         with torch.inference_mode(inference), torch.no_grad(), stoppable(stop):
             return work(block)
 
     if workers == 1:
         yield from map(work, blocks)
         return
-    pending: deque[Future[Result]] = deque()
+    pending: deque[Future[Outcome]] = deque()
     with _pool(workers) as pool:
         try:
             for block in blocks:

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torch_rs.engine.device import WORK
 from torch_rs.families.multivariate import apply_matrix
+from torch_rs.readers.parameters import Reader
 from torch_rs.targets.assemble import Leaf
-from torch_rs.targets.parameters import Reader
 
 
 def gaussian_rate(factors: Sequence[Leaf], batch_shape: torch.Size, device: torch.device) -> Tensor:

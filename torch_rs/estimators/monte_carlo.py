@@ -10,7 +10,7 @@ from torch_rs.engine.limits import poll
 from torch_rs.engine.random import fixed_generator
 from torch_rs.engine.stage import Stage, check_bound
 from torch_rs.errors import require, warn
-from torch_rs.targets.function_inputs import Inputs
+from torch_rs.readers.function_inputs import Inputs
 from torch_rs.targets.lazy_gradients import first_order
 
 _BUDGET = 1 << 18  # proposals over the whole batch, at first

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_rs.families.family import BELOW_ONE, Edge, Flag, safe_log
+from torch_rs.engine.magnitudes import BELOW_ONE
+from torch_rs.families.family import Edge, Flag, safe_log
 from torch_rs.families.invertible import Invertible
 
 

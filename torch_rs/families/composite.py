@@ -19,7 +19,7 @@ def sum_last(values: Tensor, num_dims: int) -> Tensor:
 
 
 @dataclass
-class Affine(Wrapper, Invertible):
+class Rescaled(Wrapper, Invertible):
     """`loc + scale * base`, coordinate by coordinate."""
 
     loc: Tensor

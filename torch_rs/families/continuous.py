@@ -7,10 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from torch_rs.engine.magnitudes import BELOW_ONE, ENDLESS, MOST_FINITE, TINY
 from torch_rs.engine.random import Generator, drawing_from
 from torch_rs.families.family import (
-    BELOW_ONE,
-    TINY,
     Edge,
     Family,
     Flag,
@@ -81,7 +80,7 @@ class InverseGamma(_Positive, Concentrated):
         return self.concentration
 
     def saddle_point(self, x: Tensor) -> Tensor:
-        shape, x = self.concentration, x.clamp(min=1e-150)
+        shape, x = self.concentration, x.clamp(min=TINY**0.5)
         return log_poisson(shape, self.rate / x) + shape.log() - x.log()
 
     def mode(self) -> Tensor:
@@ -110,7 +109,7 @@ class FisherSnedecor(_Positive, Concentrated):
         return self.df1 + self.df2
 
     def saddle_point(self, x: Tensor) -> Tensor:
-        x = x.clamp(min=1e-280)
+        x = x.clamp(min=1 / MOST_FINITE)
         odds = self.df1 / self.df2 * x
         split = log_binomial(self.df1 / 2, self.df2 / 2, odds / (1 + odds), 1 / (1 + odds))
         return split + (self.df1 * self.df2 / (2 * self.size())).log() - x.log()
@@ -223,7 +222,7 @@ class ContinuousBernoulli(_UnitInterval):
         return 1 / (self.logits.abs() + 2)
 
     def draw(self, shape: Shape, generator: Generator) -> Tensor:
-        slope = -self.logits.abs().clamp(min=1e-100)
+        slope = -self.logits.abs().clamp(min=1 / ENDLESS)
         falling = torch.log1p(self.uniform(shape, generator) * torch.expm1(slope)) / slope
         return torch.where(self.logits > 0, 1 - falling, falling)
 

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_rs.engine.magnitudes import TINY
 from torch_rs.engine.random import Generator
 from torch_rs.engine.segments import running_sum, segment_search
-from torch_rs.families.family import TINY, Edge, Family, Shape, safe_log, standard_gamma
+from torch_rs.families.family import Edge, Family, Shape, safe_log, standard_gamma
 from torch_rs.families.saddle_point import Concentrated, log_binomial, log_poisson
 
 IMPOSSIBLE = math.log(TINY)  # stands for the logarithm of a probability of 0

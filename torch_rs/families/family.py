@@ -15,34 +15,32 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torch_rs.engine.magnitudes import BELOW_ONE, LARGEST, TINY
 from torch_rs.engine.random import Generator, uniform
 from torch_rs.engine.thread_state import is_recorded
 
 Edge = Tensor | float  # an end of a support; a number when no parameter moves it
 Flag = Tensor | bool
 Shape = tuple[int, ...]
-
-TINY = torch.finfo(torch.float64).tiny
-LARGEST = torch.finfo(torch.float64).max
-BELOW_ONE = 1 - 2.0**-53
+Function = Callable[[Tensor], Tensor]
 
 
 @dataclass
 class Family(ABC):
     """A density, split as `log_kernel(x) + log_constant()`."""
 
-    turn: Tensor | None = field(default=None, kw_only=True)  # `mode()`, once `settled`
+    kept_mode: Tensor | None = field(default=None, kw_only=True)  # set by `settled`
 
     discrete = False
     event_dim = 0
     ends = -math.inf, math.inf  # of the support, unless a parameter moves them
     explicit = True  # whether the tensors here are all that the density depends on
-    proven = True  # whether `log_bounds` holds everywhere on a cell
+    bounds_cells = True  # whether `log_bounds` holds everywhere on a cell
     compact = True  # whether a sub-batch costs less than the whole
     reparameterized = False  # whether `draw` has the right gradients
     fills_box = True  # whether the support is all of the box that `support` gives
     jumps = False  # whether the density may jump inside its support
-    loose = False  # whether `log_bounds` may be far off on a long cell
+    is_function = False  # and no distribution; its `log_bounds` may be far off on a long cell
     exactness = "proved"  # of its bounds and its draws
     cost = 1.0  # the work for one point, in numbers
     periodic = False  # whether `between` can change it
@@ -124,7 +122,7 @@ class Family(ABC):
         return peak
 
     def turning_points(self) -> tuple[Tensor, ...]:
-        return (self.mode() if self.turn is None else self.turn,)
+        return (self.mode() if self.kept_mode is None else self.kept_mode,)
 
     def bend(self) -> tuple[Tensor, Tensor] | None:
         """The most by which the second derivative of `log_kernel` is below 0, and above 0."""
@@ -150,7 +148,7 @@ class Family(ABC):
         for name, value in vars(self).items():
             if isinstance(value, Family):
                 setattr(settled, name, value.settled())
-        settled.turn = settled.mode()
+        settled.kept_mode = settled.mode()
         return settled
 
     def tensors(self) -> Iterator[Tensor]:

@@ -4,6 +4,7 @@ from abc import abstractmethod
 
 from torch import Tensor
 
+from torch_rs.engine.magnitudes import MOST_FINITE
 from torch_rs.engine.random import Generator
 from torch_rs.families.family import Edge, Family, Shape
 
@@ -12,7 +13,7 @@ class Invertible(Family):
     """`tail(x, side)` is the mass above x for side 1, and below x for side -1."""
 
     invertible = reparameterized = True
-    tail_floor = 1e-280  # masses below this have lost their relative accuracy
+    tail_floor = 1 / MOST_FINITE  # masses below this have lost their relative accuracy
 
     def side(self, low: Edge) -> Edge:
         """The side whose tail is the more accurate for an interval that starts at `low`."""

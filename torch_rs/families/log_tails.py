@@ -9,7 +9,7 @@ import torch.distributions as td
 from torch import Tensor
 from torch.nn.functional import logsigmoid, relu
 
-Function = Callable[[Tensor], Tensor]
+from torch_rs.families.family import Function
 
 
 class LogTails(NamedTuple):

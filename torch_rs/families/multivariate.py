@@ -6,15 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_rs.engine.magnitudes import TINY
 from torch_rs.engine.random import Generator
-from torch_rs.families.family import (
-    TINY,
-    Family,
-    Shape,
-    log_standard_gamma,
-    safe_log,
-    standard_normal,
-)
+from torch_rs.families.family import Family, Shape, log_standard_gamma, safe_log, standard_normal
 from torch_rs.families.saddle_point import Concentrated, log_poisson
 
 
@@ -97,7 +91,7 @@ class Dirichlet(Concentrated):
         return torch.distributions.constraints.simplex.check(x)
 
     def mode(self) -> Tensor:
-        excess = (self.concentration - 1).clamp(min=1e-300)
+        excess = (self.concentration - 1).clamp(min=TINY)
         return excess / excess.sum(-1, keepdim=True)
 
     def log_peak(self) -> Tensor:

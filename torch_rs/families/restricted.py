@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_rs.engine.magnitudes import REACH
 from torch_rs.engine.random import Generator
 from torch_rs.families.asymmetric import Uniform
 from torch_rs.families.family import (
@@ -99,7 +100,7 @@ class Cut(Wrapper):
         return self.base.log_constant() - self.log_mass
 
     def log_peak(self) -> Tensor:
-        low, high = (filled(edge, self.low).clamp(-1e140, 1e140) for edge in self.support())
+        low, high = (filled(edge, self.low).clamp(-REACH, REACH) for edge in self.support())
         at_low, at_high = self.singular()
         unbounded = filled(either(at_low, at_high), low) | self.has_inner_pole()
         return torch.where(unbounded, math.inf, self.log_bounds(low, high)[1])

@@ -12,7 +12,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_rs.families.family import LARGEST, TINY, Family
+from torch_rs.engine.magnitudes import LARGEST, TINY
+from torch_rs.families.family import Family
 
 LARGE = 1e6  # below this size, the plain formulas are good to 1e-8
 

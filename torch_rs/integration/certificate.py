@@ -16,14 +16,14 @@ from torch_rs.engine.device import chunk_size, spans
 from torch_rs.engine.limits import poll
 from torch_rs.integration.domain import Domain
 from torch_rs.integration.mesh import Cells
-from torch_rs.targets.function_families import Recorded
+from torch_rs.readers.function_families import Recorded
 from torch_rs.targets.target import Target, sum_factors
 
 _ELLIPSE = 4.0  # the sum of its half axes, in half cells
 _DEGREE = 16  # of the rule's 23; the others are left to the known families
 _LOG_ERROR = math.log(4 * _ELLIPSE**-_DEGREE / (_ELLIPSE - 1))
 _RADIUS = (_ELLIPSE + 1 / _ELLIPSE) / 4  # of the disc around that ellipse, in cells
-_TINY, _HUGE = 1e-13, 1e20  # points at which 1 - x has lost its digits, or a power may overflow
+_SMALL, _LARGE = 1e-13, 1e20  # points at which 1 - x has lost its digits, or a power may overflow
 _USELESS = 50.0  # the log of a twin's bound over the values seen, by which that shows
 
 
@@ -53,7 +53,7 @@ class Certificate:
             if self._has_twins:  # the cells know only what calling the density has shown
                 bounds = part.log_bounds(left[None], right[None] - float(target.discrete))
                 size = left.abs().maximum(right.abs())
-                lost = (bounds[1][0] > upper + _USELESS) & ((size < _TINY) | (size > _HUGE))
+                lost = (bounds[1][0] > upper + _USELESS) & ((size < _SMALL) | (size > _LARGE))
                 lower, upper = lower.where(lost, bounds[0][0]), upper.where(lost, bounds[1][0])
             warp = self.domain.warp(owner, left, right)
             centre, slope = warp.at(torch.full_like(left, 0.5))

@@ -22,7 +22,7 @@ def is_invertible(target: Target) -> bool:
     )
 
 
-class Interval:
+class ClosedForm:
     """The tails at both ends of an invertible target. Tensors are `(1, 1, size or 1)`."""
 
     def __init__(self, target: Target) -> None:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_rs.engine.magnitudes import NEAR_ZERO, REACH, TINY
 from torch_rs.engine.segments import pick
 from torch_rs.families.family import filled
 from torch_rs.targets.target import Target, gaussian_guess
@@ -46,12 +47,12 @@ class Rims:
         )
         # The rest of the density adds a slope that shrinks with the distance. Extrapolate it away.
         power = (power[:-1] - power.diff(dim=0) / (_RIM_RATIO - 1)).masked_fill(~usable, 1.0)
-        log_mass = mass[0].masked_fill(~usable, -math.inf) - power[0].abs().clamp(min=1e-300).log()
+        log_mass = mass[0].masked_fill(~usable, -math.inf) - power[0].abs().clamp(min=TINY).log()
         return log_mass, power[0], power[1]
 
     def diverge(self, log_mass: Tensor, power: Tensor, log_body: Tensor) -> Tensor:
         """Where a rim's mass is infinite."""
-        matters = log_mass + power.abs().clamp(min=1e-300).log() > log_body - 40
+        matters = log_mass + power.abs().clamp(min=TINY).log() > log_body - 40
         return matters & (torch.where(self._is_tail(), -power, power) < 1e-10)
 
     def _is_tail(self) -> Tensor:
@@ -81,7 +82,7 @@ class Domain:
             )
         low, high = target.edges()
         fine = target.eps < 1e-10
-        reach = 2.0**53 if target.discrete else 1e140 if fine else 1e18
+        reach = 2.0**53 if target.discrete else REACH if fine else 1e18
         centre, scale = gaussian_guess(target, low.clamp(min=-reach), high.clamp(max=reach))
         edge = torch.stack([low, high + 1 if target.discrete else high])
         inward = torch.ones_like(edge[:, :1])
@@ -90,7 +91,7 @@ class Domain:
         poles = _count_poles(target, edge) * ~tail
         pole = (poles > 0) & (not target.discrete)
         size = edge.abs().maximum(scale) if moving else edge.abs()
-        gap = (size * target.eps**0.69).clamp(min=1e-290 if fine else 1e-36)
+        gap = (size * target.eps**0.69).clamp(min=NEAR_ZERO if fine else 1e-36)
         gap = gap.minimum((high - low) / (2 * _RIM_RATIO**3))
         point = torch.where(tail, -inward * reach, torch.where(pole, edge + inward * gap, edge))
         present = (tail & (not target.discrete)) | pole
@@ -151,6 +152,6 @@ def _count_poles(target: Target, edge: Tensor) -> Tensor:
     for term in target.terms:
         for side, (flag, own) in enumerate(zip(term.singular(), term.support(), strict=True)):
             if flag is not False:
-                at_edge = filled(flag, edge) & ((edge[side][None, None] == own) | term.loose)
+                at_edge = filled(flag, edge) & ((edge[side][None, None] == own) | term.is_function)
                 found[side] += at_edge.expand(term.num_factors, 1, -1).sum(0)[0]
     return found

@@ -8,10 +8,10 @@ from torch import Tensor
 from torch_rs.engine.device import WORK
 from torch_rs.engine.random import Generator
 from torch_rs.integration.integrals import Integrals
-from torch_rs.targets.batched_function import BatchedFunction
-from torch_rs.targets.function_inputs import Inputs
+from torch_rs.readers.batched_function import BatchedFunction
+from torch_rs.readers.function_inputs import Inputs
+from torch_rs.readers.unknown_family import Source, Unknown
 from torch_rs.targets.target import Target
-from torch_rs.targets.unknown_family import Source, Unknown
 
 
 class FunctionIntegral:

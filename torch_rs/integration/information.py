@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
+from torch_rs.engine.magnitudes import OVERFLOW
 from torch_rs.families.family import Edge, Family
 from torch_rs.integration.integrals import Integrals
 from torch_rs.integration.weight_families import Weight
@@ -29,7 +30,7 @@ def cross_entropy(integrals: Integrals, live: Target, other: Target) -> Tensor:
         with torch.no_grad():
             below = integrals.log_cdf(integrals.target, (first - float(live.discrete))[None])
             above = integrals.log_survival(integrals.target, last[None])
-        outside = below.maximum(above)[0] > -1e200
+        outside = below.maximum(above)[0] > -OVERFLOW
     value = -_mean_kernel(integrals, live, other) - other.log_constant()
     return value.masked_fill(outside, math.inf)
 
@@ -58,12 +59,12 @@ class _Excess(Weight):
     sign: int = 1
 
     def __post_init__(self) -> None:
-        for name in ("explicit", "proven", "compact"):
+        for name in ("explicit", "bounds_cells", "compact"):
             setattr(self, name, all(getattr(term, name) for term in self.terms))
         self.jumps, self.eps = any(t.jumps for t in self.terms), max(t.eps for t in self.terms)
 
     def _weight(self, kernel: Tensor) -> Tensor:
-        excess = (self.sign * (kernel - self.level)).clamp(-1e200, 1e200)
+        excess = (self.sign * (kernel - self.level)).clamp(-OVERFLOW, OVERFLOW)
         return torch.where(
             excess < -30, excess, softplus(excess.clamp(min=-30), threshold=40).log()
         )

@@ -13,7 +13,7 @@ from torch_rs.engine.limits import poll
 from torch_rs.engine.segments import pick, segment_max, segment_sum
 from torch_rs.errors import OutOfRange, for_those_that_work
 from torch_rs.families.family import inner_point
-from torch_rs.integration.closed_form import Interval, is_invertible
+from torch_rs.integration.closed_form import ClosedForm, is_invertible
 from torch_rs.integration.quadrature import Accuracy, Quadrature, TooManyCells
 from torch_rs.integration.weight_families import Distance, Weight
 from torch_rs.targets.lazy_gradients import can_wait, first_order, lazily, needs_grad, refusing
@@ -48,7 +48,7 @@ class Integrals:
         self.target = target
         self._partitions: dict[bool, list[tuple[slice, Quadrature]]] = {}
         self._closed = is_invertible(target) and target.explicit
-        self._closed = self._closed and Interval(target).is_accurate()
+        self._closed = self._closed and ClosedForm(target).is_accurate()
 
     def _blocks(self, live: Target) -> Iterator[tuple[slice, Quadrature, Target]]:
         if live.moving not in self._partitions:
@@ -60,7 +60,7 @@ class Integrals:
     def log_integral(self, live: Target) -> Tensor:
         """The logarithm of the integral of the kernel: `(size,)`."""
         if self._closed:
-            return Interval(live).log_integral().expand(live.size)
+            return ClosedForm(live).log_integral().expand(live.size)
         parts = [quadrature.log_integral(part) for _, quadrature, part in self._blocks(live)]
         return _guard_jumps(torch.cat(parts), live)
 
@@ -110,7 +110,7 @@ class Integrals:
         outside = torch.where(x.isnan(), x.detach(), (x >= high).to(WORK))
         x = torch.where(inside, x, inner_point(low, high))
         if self._closed:
-            return torch.where(inside, Interval(live).cdf(x), outside)
+            return torch.where(inside, ClosedForm(live).cdf(x), outside)
         point = x.detach().floor() + 1 if live.discrete else x.detach()
         parts = [
             q.tail(part, point[:, span], nearer=False)[0] for span, q, part in self._blocks(live)
@@ -128,7 +128,7 @@ class Integrals:
         target, (low, high) = self.target, self.target.edges()
         level = below.clamp(_THIN, 1 - _THIN)
         if self._closed:
-            x = Interval(target).quantile(level).clamp(low, high)
+            x = ClosedForm(target).quantile(level).clamp(low, high)
         else:
             x = torch.cat([q.quantile(level[:, span]) for span, q, _ in self._blocks(target)], 1)
         for upper, share in ((False, below), (True, above)):
@@ -303,7 +303,7 @@ def _partition(
 
 
 def _closed_change(live: Target, x: Tensor) -> Tensor:
-    interval = Interval(live)
+    interval = ClosedForm(live)
     level = interval.cdf(x)
     with torch.no_grad():
         slope = (interval.log_integral() - live.log_kernel(x)).exp().nan_to_num(posinf=0.0)

@@ -60,7 +60,7 @@ def _chunks(target: Target, count: int, factors: float) -> list[slice]:
     return spans(count, int(chunk_size(target.device) / NUM_NODES / factors))
 
 
-def survey(
+def survey_cells(
     target: Target, domain: Domain, owner: Tensor, left: Tensor, right: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The cells' log masses. Then rows: their relative error, and the extreme log kernels.

@@ -1,4 +1,4 @@
-"""A partition of each element's domain, with proven bounds on the density in every cell."""
+"""A partition of each element's domain, with proved bounds on the density in every cell."""
 
 import math
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_rs.engine.device import chunk_size, spans
 from torch_rs.engine.limits import poll
+from torch_rs.engine.magnitudes import NEAR_ZERO
 from torch_rs.engine.segments import (
     expand_counts,
     pick,
@@ -58,17 +59,24 @@ def require_numbers(target: Target, ok: Tensor) -> None:
     """A family that we know fails so only by overflow."""
     cause = "has a density that is NaN or infinite inside its support"
     remedy = "Return -inf where it is zero, or declare the support."
-    if target.loose:
+    if target.has_functions:
         remedy = (
             "Keep a model's parameters valid on all of the prior's support, as by exp for a scale."
         )
     target.require(
-        ok, cause, remedy, OutOfRange if target.explicit and not target.loose else ValueError
+        ok,
+        cause,
+        remedy,
+        OutOfRange if target.explicit and not target.has_functions else ValueError,
     )
 
 
 def require_mass(target: Target, log_mass: Tensor) -> None:
-    kind = OutOfRange if target.explicit and not (target.discrete or target.loose) else ValueError
+    kind = (
+        OutOfRange
+        if target.explicit and not (target.discrete or target.has_functions)
+        else ValueError
+    )
     target.require(log_mass > -math.inf, "has no mass", "Check the supports and the density.", kind)
 
 
@@ -137,7 +145,7 @@ class Mesher:
         width = cells.right - cells.left
         if self.target.discrete:
             return width
-        return width / (8 * self.target.eps * cells.left.abs().clamp(min=1e-290))
+        return width / (8 * self.target.eps * cells.left.abs().clamp(min=NEAR_ZERO))
 
     def refine(self, cells: Cells, looseness: float, enough: int = MAX_CELLS) -> Cells:
         """Split until the hat's area is at most `1 + looseness` times the squeeze's.
@@ -147,7 +155,7 @@ class Mesher:
         size = self.target.size
         most_cells = (
             min(MAX_CELLS, max(2 * enough * (enough < MAX_CELLS), _LOOSE_CELLS * size))
-            if self.target.loose
+            if self.target.has_functions
             else MAX_CELLS
         )
         for _ in range(_MAX_ROUNDS):
@@ -163,7 +171,9 @@ class Mesher:
                 break
             # While the bounds are far apart, judge the cells by a mass between the two.
             mass = torch.where(bottom > -math.inf, (top + bottom) / 2, top - 10)
-            if self.target.loose:  # far cells may be off at every scale, so cut them all at once
+            if (
+                self.target.has_functions
+            ):  # far cells may be off at every scale, so cut them all at once
                 mass = mass.minimum(torch.where(bottom > -math.inf, bottom + 30, 1e3))
             gap = (log_hat - pick(mass, owner)).clamp_(max=14).exp_()
             gap *= -(cells.lower - cells.upper).expm1_().nan_to_num_(0.0) * pick(loose, owner)
@@ -181,7 +191,7 @@ class Mesher:
             if not (parts > 1).any():
                 break
             cells = self.split(cells, parts)
-        if self.target.loose and (top - bottom > _TOO_LOOSE).any():
+        if self.target.has_functions and (top - bottom > _TOO_LOOSE).any():
             raise self._too_loose(cells, (top - bottom > _TOO_LOOSE).nonzero()[:, 0])
         return cells
 

@@ -6,9 +6,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torch_rs.bounds.maxima import zoom_all
 from torch_rs.engine.device import WORK, constant
 from torch_rs.integration.integrals import Integrals, by_rows
+from torch_rs.readers.maxima import zoom_all
 from torch_rs.targets.lazy_gradients import first_order, needs_grad, refusing
 from torch_rs.targets.target import Target
 

@@ -1,4 +1,4 @@
-"""Adaptive quadrature of univariate targets. The proven hat shows where mass can hide."""
+"""Adaptive quadrature of univariate targets. The proved hat shows where mass can hide."""
 
 import math
 from dataclasses import dataclass
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_rs.engine.limits import poll
+from torch_rs.engine.magnitudes import HUGE
 from torch_rs.engine.segments import (
     pick,
     segment_cumsum,
@@ -19,7 +20,7 @@ from torch_rs.engine.segments import (
 )
 from torch_rs.errors import warn
 from torch_rs.integration.certificate import Certificate
-from torch_rs.integration.kronrod import NUM_NODES, masses, survey
+from torch_rs.integration.kronrod import NUM_NODES, masses, survey_cells
 from torch_rs.integration.mesh import MAX_CELLS, Cells, Mesher, require_mass, require_numbers
 from torch_rs.targets.lazy_gradients import needs_grad
 from torch_rs.targets.target import Target
@@ -74,7 +75,7 @@ class Quadrature:
         self._mesher = mesher = Mesher(target, moving)
         self.domain = mesher.domain
         cells = mesher.start(_OFFSETS)
-        if target.proven:
+        if target.bounds_cells:
             cells = mesher.refine(cells, looseness=1e3)
             squeeze = cells.lower + (cells.right - cells.left).log()
             least = segment_logsumexp(squeeze, cells.owner, target.size)
@@ -127,7 +128,9 @@ class Quadrature:
             if len(cells) + sum(len(part[0]) for part in settled) > MAX_CELLS:
                 raise TooManyCells
             owner = cells.owner
-            sloped, (error, least, most) = survey(live, self.domain, owner, cells.left, cells.right)
+            sloped, (error, least, most) = survey_cells(
+                live, self.domain, owner, cells.left, cells.right
+            )
             log_mass = sloped.detach()
             found = segment_logsumexp(log_mass, owner, target.size)
             require_numbers(target, found < math.inf)
@@ -151,7 +154,7 @@ class Quadrature:
                 again = (again | (log_error > unit + allowed.log())) & ~spent
                 log_error = log_error.masked_fill(again & divisible, -math.inf)
                 log_missed = log_missed.logaddexp(
-                    segment_logsumexp(log_error.clamp(max=1e300), owner, target.size)
+                    segment_logsumexp(log_error.clamp(max=HUGE), owner, target.size)
                 )
             again &= divisible
             done = (~again & (log_mass - unit > self._negligible)).nonzero()[:, 0]
@@ -203,7 +206,7 @@ class Quadrature:
         noise = 16 * target.eps * most.abs()
         rough = (error * share > tolerance) & (error > noise)
         rough |= (cells.upper - most > _HIDDEN) & (hat > tolerance)
-        if not target.proven or any(term.loose and term.jumps for term in target.terms):
+        if not target.bounds_cells or any(term.is_function and term.jumps for term in target.terms):
             # A jump may lie between an end and the outermost node.
             missed = torch.maximum(cells.upper - most, least - cells.lower)
             suspect = missed > 0.05 * (most - least) + 1e-7 + noise

@@ -1,1 +1,1 @@
-"""From users' distributions and functions to a `Target`."""
+"""What the methods and the integrals work on: a product of terms, and its support."""

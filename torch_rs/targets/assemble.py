@@ -9,20 +9,21 @@ import torch
 from torch import Tensor
 
 from torch_rs.engine.device import WORK
+from torch_rs.engine.magnitudes import TINY
 from torch_rs.errors import NoDensity, OutOfRange, require
 from torch_rs.families.discrete import Categorical
 from torch_rs.families.family import Edge, Family, Flag, filled, larger, smaller
 from torch_rs.families.slabs import Slabs
-from torch_rs.targets.audit import audit
+from torch_rs.readers.audit import audit
+from torch_rs.readers.held_tensors import warn_of_casts
+from torch_rs.readers.known_families import family_of
+from torch_rs.readers.law import Law
+from torch_rs.readers.log_factor import LogFactor
+from torch_rs.readers.parameters import BatchStep, Reader, Relocate, Snapshot
+from torch_rs.readers.unknown_family import Source, Unknown, probe
+from torch_rs.readers.wrapper_laws import example_of, law_of
 from torch_rs.targets.function_terms import FunctionNotes, function_term
-from torch_rs.targets.held_tensors import warn_of_casts
-from torch_rs.targets.known_families import family_of
-from torch_rs.targets.law import Law
-from torch_rs.targets.log_factor import LogFactor
-from torch_rs.targets.parameters import Reader, Relocate, Snapshot, Step
 from torch_rs.targets.target import Target
-from torch_rs.targets.unknown_family import Source, Unknown, probe
-from torch_rs.targets.wrapper_laws import example_of, law_of
 
 Value = Tensor | float | None
 
@@ -33,7 +34,7 @@ class Window:
 
     low: Value
     high: Value
-    steps: tuple[Step, ...] = ()
+    steps: tuple[BatchStep, ...] = ()
     matrix: Tensor | None = None  # if they are bounds on its product with a vector
 
 
@@ -54,10 +55,10 @@ class Leaf:
     distribution: Any
     mode: Value = None
     log_sup: Value = None
-    steps: tuple[Step, ...] = ()
+    steps: tuple[BatchStep, ...] = ()
     draws_only: bool = False  # whether its density will not be asked for
     is_base: bool = False  # whether its own draws are what we are to match
-    turn: Window | None = None  # the bounds that say where a periodic family lies
+    circle: Window | None = None  # the bounds that say where a periodic family lies
     findings: Findings = field(default_factory=Findings)
 
     def require_agreement(self, device: torch.device, with_audit: bool = True) -> None:
@@ -75,10 +76,10 @@ class Leaf:
         self.findings.audited = with_audit or not law.unproven
 
 
-def stepped(part: Any, step: Step) -> Any:
+def stepped(part: Any, step: BatchStep) -> Any:
     """A leaf or a window after one more expansion, or one more product along a dimension."""
-    if isinstance(part, Leaf) and part.turn is not None:
-        part = replace(part, turn=stepped(part.turn, step))
+    if isinstance(part, Leaf) and part.circle is not None:
+        part = replace(part, circle=stepped(part.circle, step))
     return replace(part, steps=(*part.steps, step))
 
 
@@ -102,9 +103,9 @@ def assemble(
         for leaf in given:
             _note_data(leaf.distribution, read)
         for place, leaf in enumerate(leaves):
-            if leaf.turn is not None and terms[place].periodic:
+            if leaf.circle is not None and terms[place].periodic:
                 like = torch.empty(0, 0, 0, device=read.device)
-                bounds = (filled(edge, like) for edge in _window([leaf.turn], read, False))
+                bounds = (filled(edge, like) for edge in _window([leaf.circle], read, False))
                 terms[place] = terms[place].between(*bounds)
     except Relocate as move:
         return assemble(given, windows, batch_shape, check, move.device)
@@ -239,7 +240,7 @@ def _slabs(window: Window, read: Reader) -> Family:
     if read.check and read.size:
         kind = OutOfRange if _is_learnt(window) else ValueError
         require(_by_element(low < high), "has no mass between its bounds", "Widen them.", kind)
-        unit = torch.nn.functional.normalize(matrix.detach(), dim=-1, eps=1e-300)
+        unit = torch.nn.functional.normalize(matrix.detach(), dim=-1, eps=TINY)
         independent = _by_element(torch.linalg.svdvals(unit) > 4 * eps)
         require(
             independent,

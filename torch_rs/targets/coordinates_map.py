@@ -23,7 +23,7 @@ class Sides:
     has_high: Tensor
 
     @property
-    def bent(self) -> Tensor:
+    def in_logs(self) -> Tensor:
         return self.has_low | self.has_high
 
     @cached_property
@@ -34,7 +34,7 @@ class Sides:
             "both": both,
             "low": self.has_low & ~both,
             "high": self.has_high & ~both,
-            "neither": ~self.bent,
+            "neither": ~self.in_logs,
         }
         return [
             (kind, chosen, bool(chosen.all())) for kind, chosen in kinds.items() if chosen.any()
@@ -68,7 +68,7 @@ class Sides:
         above = torch.where(self.has_low, x - low, 1.0).clamp(min=math.exp(-700)).log()
         below = torch.where(self.has_high, high - x, 1.0).clamp(min=math.exp(-700)).log()
         return torch.where(
-            self.has_high & ~self.has_low, below, torch.where(self.bent, above - below, x)
+            self.has_high & ~self.has_low, below, torch.where(self.in_logs, above - below, x)
         )
 
 

@@ -5,15 +5,15 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from torch_rs.bounds.peak import REACH
-from torch_rs.bounds.recording import NoProof, Recording
 from torch_rs.engine.device import WORK, evenly
+from torch_rs.engine.magnitudes import REACH
 from torch_rs.errors import Fault, Refuted, warn
 from torch_rs.families.family import Family, filled, inner_point
-from torch_rs.targets.agreement import Disagreement, Translation
-from torch_rs.targets.function_families import Effort, Recorded, Searched
-from torch_rs.targets.log_factor import LogFactor
-from torch_rs.targets.parameters import Reader
+from torch_rs.readers.agreement import Disagreement, Translation
+from torch_rs.readers.function_families import Effort, Recorded, Searched
+from torch_rs.readers.log_factor import LogFactor
+from torch_rs.readers.parameters import Reader
+from torch_rs.recording.recording import NoProof, Recording
 from torch_rs.targets.target import Target, gaussian_guess
 
 TOO_LOOSE = "has a shape on which our bounds stay too loose"

@@ -6,12 +6,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torch_rs.bounds.recording import NoProof
 from torch_rs.engine.device import WORK
 from torch_rs.errors import warn
 from torch_rs.families.family import Family
-from torch_rs.targets.agreement import Disagreement, Translation
-from torch_rs.targets.function_families import Recorded, Searched
+from torch_rs.readers.agreement import Disagreement, Translation
+from torch_rs.readers.function_families import Recorded, Searched
+from torch_rs.readers.log_factor import LogFactor
+from torch_rs.readers.unknown_family import Unknown
+from torch_rs.recording.recording import NoProof
 from torch_rs.targets.function_terms import (
     Review,
     frame_of,
@@ -19,9 +21,7 @@ from torch_rs.targets.function_terms import (
     some_point,
     validate,
 )
-from torch_rs.targets.log_factor import LogFactor
 from torch_rs.targets.target import Target
-from torch_rs.targets.unknown_family import Unknown
 
 
 @torch.no_grad()
@@ -77,7 +77,7 @@ def with_proved_bounds(target: Target, despite_promises: bool = False) -> Target
     """Each unknown family that nothing was promised about becomes its program."""
     terms = list(target.terms)
     for place, term in enumerate(terms):
-        if isinstance(term, Unknown) and (despite_promises or not term.proven):
+        if isinstance(term, Unknown) and (despite_promises or not term.bounds_cells):
             terms[place] = recorded(term, target)
     return replace(target, terms=terms)
 
@@ -86,7 +86,7 @@ def with_twins(target: Target) -> Target:
     """Each unknown family that nothing was promised about holds its program, if it has one."""
     terms = list(target.terms)
     for place, term in enumerate(terms):
-        if isinstance(term, Unknown) and not term.proven:
+        if isinstance(term, Unknown) and not term.bounds_cells:
             with suppress(NoProof, ValueError):
                 terms[place] = replace(term, twin=recorded(term, target))
     return replace(target, terms=terms)
@@ -96,7 +96,7 @@ def with_proved_peaks(target: Target) -> Target:
     """Each unknown family gets the peak of its program, if it has one."""
     terms = list(target.terms)
     for place, term in enumerate(terms):
-        if isinstance(term, Unknown) and not term.proven and term.given_peak is None:
+        if isinstance(term, Unknown) and not term.bounds_cells and term.given_peak is None:
             try:
                 terms[place] = term = term.map(lambda tensor: tensor)
                 term.given_peak = recorded(term, target).log_peak()

@@ -12,12 +12,15 @@ from torch.distributions.constraints import Constraint
 
 from torch_rs.engine.device import chunk_size, spans
 from torch_rs.engine.limits import poll
+from torch_rs.engine.magnitudes import ENDLESS, REACH
 from torch_rs.engine.random import Generator
 from torch_rs.errors import fault
 from torch_rs.families.family import Edge, Family, filled, take, within
-from torch_rs.targets.constraint_edges import round_inward
+from torch_rs.readers.constraint_edges import round_inward
 
 Number = TypeVar("Number", Tensor, float)
+_FLAT = ENDLESS / 1e5  # a width that only flat factors give, however many
+_WIDEST = REACH / 1e10  # a first guess leaves room for the tails
 
 
 @dataclass
@@ -45,9 +48,9 @@ class Target:
         return all(term.explicit for term in self.terms)
 
     @property
-    def proven(self) -> bool:
+    def bounds_cells(self) -> bool:
         """Whether `log_bounds` can be trusted."""
-        return not self.event_shape and all(term.proven for term in self.terms)
+        return not self.event_shape and all(term.bounds_cells for term in self.terms)
 
     @property
     def compact(self) -> bool:
@@ -64,8 +67,8 @@ class Target:
         return 1 if self.compact else self.size
 
     @property
-    def loose(self) -> bool:
-        return any(term.loose for term in self.terms)
+    def has_functions(self) -> bool:
+        return any(term.is_function for term in self.terms)
 
     @property
     def searched(self) -> bool:
@@ -87,7 +90,7 @@ class Target:
     def cost(self) -> float:
         """The work and memory for one point, in numbers."""
         gathered = [t[:, 0, 0].numel() for t in self.tensors() if t.dim() > 3 and t.shape[2] > 1]
-        functions = sum(term.cost * term.num_factors for term in self.terms if term.loose)
+        functions = sum(term.cost * term.num_factors for term in self.terms if term.is_function)
         return max(
             self.event_shape.numel(),
             self.num_factors / 8,
@@ -275,19 +278,17 @@ def sum_factors(parts: Iterator[Tensor] | list[Tensor]) -> Tensor:
 
 def gaussian_guess(target: Target, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and width that the product would have if its factors were normal."""
-    precisions = [term.spread().nan_to_num(1.0).clamp(1e-100, 1e100) ** -2 for term in target.terms]
-    modes = (term.mode() if term.turn is None else term.turn for term in target.terms)
-    precision = sum_factors(precisions)[0].clamp(min=1e-200)
-    mean = (
-        sum_factors(p * m.clamp(-1e100, 1e100) for p, m in zip(precisions, modes, strict=True))[0]
-        / precision
-    )
-    scale = precision.rsqrt().masked_fill(precision < 1e-190, 1.0)  # all factors may be flat
+    spreads = (term.spread().nan_to_num(1.0).clamp(1 / ENDLESS, ENDLESS) for term in target.terms)
+    modes = (term.mode() if term.kept_mode is None else term.kept_mode for term in target.terms)
+    precisions = [spread**-2 for spread in spreads]
+    precision = sum_factors(precisions)[0].clamp(min=ENDLESS**-2)
+    pulls = (p * m.clamp(-ENDLESS, ENDLESS) for p, m in zip(precisions, modes, strict=True))
+    mean, scale = sum_factors(pulls)[0] / precision, precision.rsqrt()
+    scale = scale.masked_fill(scale > _FLAT, 1.0)
     centre, scale = mean.clamp(low, high), scale.minimum(high - low)
     if not target.discrete:  # in a far tail, the slope at the bound sets the width
         step = (centre + (centre - mean).sign() * scale).clamp(low, high)
         drop = target.log_kernel(torch.stack([centre, step])).diff(dim=0)[0].abs()
         scale = torch.where((centre != mean) & (drop > 0) & drop.isfinite(), scale / drop, scale)
-    return centre, scale.maximum(centre.abs() * 1e-14).clamp(
-        1.0 if target.discrete else 1e-200, 1e130
-    )
+    least = 1.0 if target.discrete else ENDLESS**-2
+    return centre, scale.maximum(centre.abs() * 1e-14).clamp(least, _WIDEST)

@@ -9,21 +9,20 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torch_rs.bounds.peak import REACH
-from torch_rs.bounds.program import Program
-from torch_rs.bounds.recorder import record
-from torch_rs.bounds.recording import NoProof
-from torch_rs.bounds.simplify import Builder
-from torch_rs.bounds.sums import finished
-from torch_rs.bounds.translation import lower
 from torch_rs.engine.device import WORK, chunk_size, evenly, spans
 from torch_rs.engine.limits import poll
+from torch_rs.engine.magnitudes import REACH
+from torch_rs.program.builder import Builder
+from torch_rs.program.lowering import lower
+from torch_rs.program.program import Program
+from torch_rs.program.rewrites.sums import finished
+from torch_rs.readers.log_factor import Evaluator
+from torch_rs.recording.recorder import record
+from torch_rs.recording.recording import NoProof
 from torch_rs.targets.coordinates_map import FAR_LOG_LIMIT, Sides, from_simplex, onto_simplex
 from torch_rs.targets.function_terms import frame_of
 from torch_rs.targets.proofs import recorded
 from torch_rs.targets.target import Target
-
-Function = Callable[[Tensor, Tensor], Tensor]  # of points `(count, m, dimension)` and m elements
 
 
 @dataclass
@@ -31,10 +30,10 @@ class Unconstrained:
     """Its densities include the Jacobian."""
 
     start: Tensor  # (size, dimension), where to look for the mode
-    bent: Tensor  # (dimension,): which coordinates are logarithms or logits
-    call: Function
+    in_logs: Tensor  # (dimension,): which coordinates are logarithms or logits
+    call: Evaluator
     prove: Callable[[], Program]  # with one leading dimension; it may raise `NoProof`
-    to_value: Function = lambda u, elements: u
+    to_value: Evaluator = lambda u, elements: u
     cost: float = 1.0  # of `call` for one point, in numbers
     scattered: Tensor | None = None  # (several, size, dimension): more starts, for other modes
     flat: str = ""  # names the improper priors, without which it is surely integrable if bounded
@@ -58,7 +57,7 @@ class Unconstrained:
         )
 
 
-def in_chunks(function: Function, u: Tensor, elements: Tensor, cost: float) -> Tensor:
+def in_chunks(function: Evaluator, u: Tensor, elements: Tensor, cost: float) -> Tensor:
     result, points = u.new_empty(u.shape[:2]), max(1, int(chunk_size(u.device) / cost))
     for columns in spans(len(elements), points):
         for rows in spans(len(u), points // (columns.stop - columns.start)):
@@ -68,15 +67,15 @@ def in_chunks(function: Function, u: Tensor, elements: Tensor, cost: float) -> T
 
 
 def reach_of(
-    bent: Tensor, logs: float = FAR_LOG_LIMIT, reals: float = REACH
+    in_logs: Tensor, logs: float = FAR_LOG_LIMIT, reals: float = REACH
 ) -> tuple[Tensor, Tensor]:
     """By default, the box on which simplifications must hold."""
-    reach = torch.where(bent, logs, torch.tensor(reals, dtype=WORK, device=bent.device))[None]
+    reach = torch.where(in_logs, logs, torch.tensor(reals, dtype=WORK, device=in_logs.device))[None]
     return -reach, reach
 
 
-def builder_for(bent: Tensor) -> Builder:
-    return Builder(*reach_of(bent))
+def builder_for(in_logs: Tensor) -> Builder:
+    return Builder(*reach_of(in_logs))
 
 
 def unconstrained(target: Target) -> Unconstrained | None:
@@ -89,7 +88,7 @@ def unconstrained(target: Target) -> Unconstrained | None:
     mixed = ((low.isfinite() != sides.has_low) | (high.isfinite() != sides.has_high)).any()
     if target.discrete or mixed or (target.constraints and not (simplex and len(event) == 1)):
         return None
-    bent = sides.bent[1:] if simplex else sides.bent
+    in_logs = sides.in_logs[1:] if simplex else sides.in_logs
 
     def forward(u: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
         x, change = onto_simplex(u) if simplex else sides.forward(u, low, high)
@@ -104,7 +103,7 @@ def unconstrained(target: Target) -> Unconstrained | None:
         return target.take(elements).masked_kernel(x) + change
 
     def prove() -> Program:
-        build, origin = builder_for(bent), low.new_zeros(len(bent))
+        build, origin = builder_for(in_logs), low.new_zeros(len(in_logs))
         if len(low) == 1:
             x, total = lower(
                 record(lambda u: forward(u, low[0], high[0]), [origin]), build, build.unknown
@@ -125,15 +124,15 @@ def unconstrained(target: Target) -> Unconstrained | None:
         x = mapped(u[None, None], element[None])[0].flatten()[:4].cpu().tolist()
         return f"[{', '.join(f'{number:.4g}' for number in x)}]"
 
-    guides = [term for term in target.terms if not term.loose and term.num_factors]
+    guides = [term for term in target.terms if not term.is_function and term.num_factors]
     guess = guides[0].mode()[:, 0].mean(0).reshape(-1, low.shape[1])
     start = from_simplex(guess) if simplex else sides.inverse(guess, low, high)
-    start = torch.where(bent & (start.abs() > 20), 0.0, start.nan_to_num(0.0, 0.0, 0.0)).expand(
+    start = torch.where(in_logs & (start.abs() > 20), 0.0, start.nan_to_num(0.0, 0.0, 0.0)).expand(
         target.size, -1
     )
     return Unconstrained(
         start,
-        bent,
+        in_logs,
         call,
         prove,
         lambda u, elements: mapped(u, elements)[0],
@@ -143,7 +142,7 @@ def unconstrained(target: Target) -> Unconstrained | None:
     )
 
 
-def require_same(first: Function, second: Function, centre: Tensor) -> None:
+def require_same(first: Evaluator, second: Evaluator, centre: Tensor) -> None:
     """A program that we have put together or rewritten, against its source, around `centre`."""
     size, dimension = centre.shape
     elements = evenly(size, min(size, 4), centre.device)

@@ -1,1 +1,0 @@
-"""Records a torch function, simplifies it, and bounds it on boxes."""

@@ -1,0 +1,1 @@
+"""The planner, and the ways to draw that it chooses among."""

@@ -1,0 +1,179 @@
+"""Modes and the curvature at them, by Newton's method on differences.
+
+The differences are taken along the axes that the last curvature gave, at a tenth of a standard
+deviation. So they suit any scaling of the coordinates, kinks, and functions without a gradient.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_rs.engine.device import constant
+from torch_rs.engine.magnitudes import ENDLESS
+from torch_rs.errors import Fault, require
+from torch_rs.readers.log_factor import Evaluator
+from torch_rs.targets.coordinates_map import FAR_LOG_LIMIT, LOG_LIMIT
+from torch_rs.targets.unconstrained import Unconstrained
+
+REAL_LIMIT = 1e12  # standard deviations from the mode, beyond which no proof reaches
+_STEP = 0.1
+_MAX_ITERATIONS = 120
+_STEEP = 1e30  # a change of the log density in one step, which float32 could not hold for long
+_WIDEST = 1e40  # an axis that has grown so long lies on a plateau
+_FEW = 512  # problems, for which a long line search costs no more than a short one
+
+
+class Modes(NamedTuple):
+    point: Tensor  # (m, dimension)
+    axes: Tensor  # (m, dimension, dimension): the covariance is axes @ axes.mT
+    height: Tensor
+
+    def log_mass(self) -> Tensor:
+        """Laplace's approximation."""
+        dimension = self.point.shape[1]
+        volume = self.axes[:, 0, 0].abs().log() if dimension == 1 else self.axes.slogdet()[1]
+        return self.height + volume + dimension / 2 * math.log(2 * math.pi)
+
+
+def _defined(values: Tensor) -> Tensor:
+    return values.nan_to_num(-math.inf, -math.inf, -math.inf)
+
+
+def find_modes(
+    log_density: Evaluator,
+    start: Tensor,
+    elements: Tensor,
+    in_logs: Tensor,
+    iterations: int = _MAX_ITERATIONS,
+    moving: bool = True,
+) -> Modes:
+    """Roughly the local maximum that each start leads to, or if not `moving` its own curvature."""
+    dimension, few = start.shape[1], len(start) <= _FEW
+    eye = torch.eye(dimension, dtype=start.dtype, device=start.device)
+    first, second = torch.triu_indices(dimension, dimension, 1, device=start.device)
+    stencil = _STEP * torch.cat([eye, eye[first] + eye[second]])
+    stencil, limit = torch.cat([stencil, -stencil]), torch.where(in_logs, LOG_LIMIT, math.inf)
+    point, axes = start.clone(), eye.repeat(len(start), 1, 1)
+    height = _defined(log_density(point[None], elements)[0])
+    active, unsettled = height.isfinite().nonzero()[:, 0], height.isfinite() & moving
+    for iteration in range(iterations):
+        if not len(active):
+            break
+        here, basis, level, owners = point[active], axes[active], height[active], elements[active]
+        values = (
+            _defined(log_density(here + torch.einsum("mij,sj->smi", basis, stencil), owners))
+            - level
+        )
+        # At a cliff, the slope on the open side sets the width.
+        facing = values.roll(len(values) // 2, 0)
+        cliff = (values == -math.inf) & (facing.abs() < 10)
+        values = torch.where(cliff, -facing - facing.square(), values)
+        blocked = ~(values.abs() < _STEEP).all(0)  # on both sides, or by an overflow
+        ahead, behind = values.masked_fill(blocked, 0.0).T.chunk(2, 1)
+        gradient, bends = (
+            (ahead - behind)[:, :dimension] / (2 * _STEP),
+            -(ahead + behind) / _STEP**2,
+        )
+        hessian = bends[:, :dimension].diag_embed()
+        hessian[:, first, second] = hessian[:, second, first] = (
+            bends[:, dimension:] - bends[:, first] - bends[:, second]
+        ) / 2
+        size, rotation = (hessian[:, 0], eye) if dimension == 1 else torch.linalg.eigh(hessian)
+        change = (
+            rotation
+            * size.abs().clamp(1e-2, 1e12).masked_fill(blocked[:, None], 1e2).rsqrt()[:, None]
+        )
+        pull = (change * gradient[..., None]).sum(1)
+        basis = basis @ change
+        shares = constant(
+            [1.0, 0.25] if not few and iteration < 3 else [64, 8, 3, 1, 0.5, 0.1, 1e-2, 1e-4], start
+        )
+        trials = (here + shares[:, None, None] * (basis * pull[:, None]).sum(2)).clamp(
+            -limit, limit
+        )
+        best, choice = _defined(log_density(trials, owners)).max(0)
+        better = (best > level) & moving
+        point[active] = torch.where(
+            better[:, None], trials[choice, torch.arange(len(active), device=choice.device)], here
+        )
+        axes[active], height[active] = basis, torch.where(better, best, level)
+        steady = ((size.abs() > 0.25) & (size.abs() < 4)).all(1) & ~blocked
+        near = (best - level < (0.01 if few else 0.25)) & (few or iteration > 0)
+        hopeless = (basis.abs().amax((1, 2)) > _WIDEST) | (basis.abs().amax((1, 2)) < 1 / ENDLESS)
+        unsettled[active] &= ~(steady & near)
+        active = active[~((steady & near) | hopeless)]
+    if len(active := unsettled.nonzero()[:, 0]):  # at a jump, differences show no end of curvature
+        width = _widths(log_density, point[active], height[active], elements[active])
+        shrunk = (axes[active].norm(dim=2) < width / 100).any(1)[:, None, None]
+        axes[active] = torch.where(shrunk, width.diag_embed(), axes[active])
+    return Modes(point, axes, height)
+
+
+def _widths(log_density: Evaluator, point: Tensor, height: Tensor, elements: Tensor) -> Tensor:
+    """How far the density stays near its height along each coordinate, on the longer side."""
+    steps = torch.logspace(-14, 2, 17, dtype=point.dtype, device=point.device)[:, None, None]
+    steps, eye = steps * (1 + point.abs()), torch.eye(point.shape[1]).to(point)[:, None]
+    trials = point + torch.stack([steps, -steps])[:, :, None] * eye  # (2, steps, dimension, m, ...)
+    values = log_density(trials.flatten(0, 2), elements).view(trials.shape[:-1])
+    near = (values > height - 1).cumprod(1).amax(0).mT
+    return (steps * near).amax(0).maximum(steps[0])
+
+
+def limits_of(target: Unconstrained, modes: Modes) -> Tensor:
+    """How far down and up a hat must reach in each logarithm or logit: `(2, dimension)`.
+
+    Raises where the density stays level along an axis of the mode, or has mass at the farthest.
+    """
+    elements, in_logs = torch.arange(len(modes.point), device=modes.point.device), target.in_logs
+    remedy = "Check the data against the model, and the supports of the priors."
+    require(modes.height > -math.inf, "has no point at which we find its density positive", remedy)
+    axes = [modes.axes] + [modes.axes.norm(dim=2).diag_embed()[..., in_logs]] * (len(in_logs) > 1)
+    directions = torch.cat([*axes, *(-own for own in axes)], 2).permute(2, 0, 1)
+
+    def drop(radius: Tensor) -> Tensor:
+        points = modes.point + radius[..., None] * directions
+        return _defined(target.log_density(points, elements)) - modes.height
+
+    def rays(limits: Tensor) -> tuple[Tensor, Tensor]:
+        """Their lengths, and whether mass lies at their ends."""
+        room = torch.where(directions > 0, limits[1] - modes.point, limits[0] + modes.point)
+        reach = (
+            (room / directions.abs()).masked_fill(~in_logs, math.inf).amin(2).clamp(max=REAL_LIMIT)
+        )
+        return reach, (drop(reach.clamp(max=1e4)) > -1) | (
+            drop(reach) > -12 - reach.clamp(min=1).log()
+        )
+
+    limits = modes.point.new_full((2, len(in_logs)), LOG_LIMIT)
+    reach, heavy = rays(limits)
+    if heavy.any():  # a tail that falls steadily in the logarithm will end, as that of a gamma does
+        moves = (reach[..., None] * directions)[heavy & (drop(2 * reach) < drop(reach) - 1e-3)]
+        far = torch.stack([(moves < -LOG_LIMIT / 10).any(0), (moves > LOG_LIMIT / 10).any(0)])
+        limits = limits.masked_fill(far & in_logs, FAR_LOG_LIMIT)
+        reach, heavy = rays(limits)
+    if heavy.any():
+        ray, element = heavy.nonzero()[0]
+        step, mode = reach[ray, element] * directions[ray, element], modes.point[element]
+        if (step.abs() < 1 + mode.abs()).all():
+            cause = f"has a pole near {target.name_point(mode, element)}, where no hat can cover it"
+            remedy = "Cut the support there, so that the pole lies at its edge, or round it off."
+            raise Fault(ValueError, cause, remedy, heavy.any(0).nonzero()[:, 0])
+        require_reach(target, ~heavy.any(0), mode + step, element)
+    return limits
+
+
+def require_reach(target: Unconstrained, ok: Tensor, far: Tensor, element: Tensor) -> None:
+    """Raise for the elements that have mass at our limits, as one has at the point `far`."""
+    if target.flat:
+        remedy = (
+            f"Its density does not fall off in some direction. Give {target.flat} a proper prior."
+        )
+        require(ok, "is not integrable", remedy)
+    elif not ok.all():
+        cause = f"has mass beyond the reach of our methods, as at {target.name_point(far, element)}"
+        remedy = (
+            "Its tail is too heavy, or its likelihood is unbounded there. Use a narrower prior."
+        )
+        require(ok, cause, remedy)

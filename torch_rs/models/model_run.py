@@ -1,0 +1,142 @@
+"""One run of a Pyro model, with its latents chosen from outside."""
+
+import math
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from pyro.poutine import runtime
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+
+from torch_rs.engine.limits import poll
+from torch_rs.models.latents import Placed, Site
+from torch_rs.readers.observations import before
+from torch_rs.readers.site_density import Margin, margins_of, observed, placed
+
+Choice = Callable[[Site], Placed]
+
+_ONE_AT_A_TIME = threading.RLock()  # Pyro's handlers are global
+
+
+class ModelRun(Messenger):
+    """It is the outermost handler, so it sees each site after plates, masks and scales.
+
+    Densities are computed in float64 if `wide`, and else in the dtypes that the model has.
+    """
+
+    def __init__(self, choose: Choice, like: Tensor, wide: bool = True) -> None:
+        super().__init__()
+        self._choose, self._like, self._wide = choose, like, wide
+        self.sites: dict[str, Site] = {}  # the latent ones
+        self.latents: dict[str, Tensor] = {}
+        self.priors: dict[str, Tensor] = {}  # log densities of the free coordinates
+        self.likelihoods: dict[str, Tensor] = {}
+        self.margins: dict[str, list[Margin]] = {}
+        self.current: Any = None  # the site that is being read
+        self._observed: dict[str, tuple[Tensor, Any]] = {}  # with the mask
+
+    def of(self, model: Callable[[], Any]) -> "ModelRun":
+        """The caller's own handlers and plates are put aside, and back whatever happens."""
+        stacks = runtime._PYRO_STACK, runtime._DIM_ALLOCATOR._stack
+        with _ONE_AT_A_TIME:
+            handlers, plates = list(stacks[0]), list(stacks[1])
+            try:
+                stacks[0][:], stacks[1][:] = [self], []
+                model()
+            finally:
+                stacks[0][:], stacks[1][:] = handlers, plates
+        return self
+
+    def log_likelihood(self) -> Tensor:
+        return sum(self.likelihoods.values(), self._like.new_zeros(()))
+
+    def log_joint(self) -> Tensor:
+        return sum(self.priors.values(), self.log_likelihood())
+
+    def all_margins(self) -> list[Margin]:
+        return [margin for margins in self.margins.values() for margin in margins]
+
+    def complaints(self) -> dict[str, str]:
+        """What is wrong with the sites that have no positive density here."""
+        found = {}
+        for name, margins in self.margins.items():
+            invalid = [margin.complaint for margin in margins if (margin.values < 0).any()]
+            if invalid:
+                found[name] = f"an invalid parameter: {invalid[0]}"
+            elif not (self.priors | self.likelihoods)[name].isfinite():
+                found[name] = "a zero or NaN density"
+        return found
+
+    def _pyro_sample(self, site: Any) -> None:
+        name, fn = site["name"], site["fn"]
+        poll()
+        if site_is_subsample(site):
+            if site["value"] is None and (fn.subsample_size or fn.size) < fn.size:
+                raise ValueError(
+                    f"plate {name!r} subsamples its data, so the model has no fixed density. "
+                    "Drop subsample_size, or use SVI."
+                )
+            return
+        if name in self.margins:
+            raise ValueError(f"the model has two sites named {name!r}. Rename one.")
+        if site["infer"].get("_deterministic"):
+            return
+        self.current = site
+        device = self._like.device
+        mask, scale = (placed(site[key], device, self._wide) for key in ("mask", "scale"))
+        fn = fn if device.type == "cpu" else placed(fn, device, wide=False)
+        mask = None if mask is True else mask
+        if site["value"] is None:
+            mask = self._latent(site, fn, mask, scale)
+        else:
+            self._observation(name, fn, site["value"], mask, scale)
+        self.margins[name], self.current = list(margins_of(fn, mask)), None
+
+    def _observation(self, name: str, fn: Any, value: Any, mask: Any, scale: Any) -> None:
+        value = torch.as_tensor(value, device=self._like.device)
+        values, inside = observed(fn, value, mask, self._like.dtype, self._wide)
+        self.likelihoods[name] = torch.where(
+            inside, values * scale if _weighs(scale) else values, -math.inf
+        ).sum()
+        self._observed[name] = value, mask
+
+    def _latent(self, message: Any, fn: Any, mask: Any, scale: Any) -> Any:
+        """Chooses its value, and returns the mask under which its parameters matter."""
+        name, shape = message["name"], _sample_shape(message)
+        fn = fn.expand((*shape, *fn.batch_shape)) if shape else fn
+        twin = name.endswith("_unobserved") and name.removesuffix("unobserved") + "observed"
+        data, seen = self._observed.get(twin or "", (None, None))
+        if isinstance(seen, Tensor) and _fits(seen, fn.batch_shape) and _fits(mask, fn.batch_shape):
+            # A row that neither site counts gets its prior, for the model may go on with it.
+            scale = torch.where(mask, scale, 1.0) if _weighs(scale) else scale
+            mask = None
+        else:
+            seen = None
+        site = Site(name, placed(fn, self._like.device, self._wide), mask, scale, seen)
+        value, self.priors[name] = self._choose(site)
+        if data is not None and seen is not None:
+            value = torch.where(before(seen, fn.event_dim), data.to(value.dtype), value)
+        self.sites[name] = site
+        message["value"] = self.latents[name] = value
+        return mask if seen is None else ~seen
+
+
+def _sample_shape(site: Any) -> tuple[int, ...]:
+    given = [*site["args"], *site["kwargs"].values()]
+    if len(given) > 1 or site["kwargs"].keys() - {"sample_shape"}:
+        raise ValueError(
+            f"site {site['name']!r} passes arguments to its distribution's sample, which its "
+            "density does not see. Give them to the distribution itself."
+        )
+    return tuple(given[0]) if given else ()
+
+
+def _weighs(scale: Tensor | float) -> bool:
+    return isinstance(scale, Tensor) or scale != 1
+
+
+def _fits(mask: Tensor, batch_shape: torch.Size) -> bool:
+    return torch.broadcast_shapes(mask.shape, batch_shape) == batch_shape

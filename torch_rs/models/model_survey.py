@@ -1,0 +1,196 @@
+"""Finds a Pyro model's latents, and a point at which its density is positive."""
+
+import traceback
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import pyro
+import torch
+from torch import Tensor
+
+from torch_rs.engine.device import WORK, require_float64
+from torch_rs.engine.limits import poll
+from torch_rs.engine.random import fixed_generator
+from torch_rs.engine.thread_state import FunctionMode
+from torch_rs.engine.validation import Unvalidated
+from torch_rs.errors import BudgetError, is_library
+from torch_rs.families.family import standard_normal
+from torch_rs.models.latents import Latent, Placed, Site
+from torch_rs.models.model_run import Choice, ModelRun
+from torch_rs.models.priors import draw_shape
+from torch_rs.readers.parameters import Relocate
+from torch_rs.recording.recording import leaves
+
+FILLER = "torch_rs.filler"  # a site that gives a model without latents a coordinate to draw
+_SPREADS = (0.1, 0.1, 1.0, 2.0, 2.0)  # of the points that every model is tried at
+_FURTHER = (3.0, 10.0, 30.0, 1e3, 1e6, 1.0, 0.3, 0.03) * 12  # if it is zero at all of those
+
+
+class ModelError(ValueError, RuntimeError):
+    """One of torch's errors, with the site at which it arose."""
+
+
+@dataclass
+class Structure:
+    call: Callable[[], Any]
+    like: Tensor  # a scalar of the draws' dtype
+    latents: dict[str, Latent] = field(default_factory=dict)
+    drawable: bool = False  # whether we can run the model forward from its prior
+
+    def discover(self) -> ModelRun:
+        self.latents = {}
+
+        def choose(site: Site) -> Placed:
+            latent = self.latents[site.name] = Latent.of(site, self.like)
+            return latent.place(self.like.new_zeros(latent.size), site)
+
+        with _Devices(self.like.device):
+            run = _explained_run(self.call, choose, self.like)
+        plain = all(site.is_plain for site in run.sites.values())
+        self.drawable = plain and all(latent.form for latent in self.latents.values())
+        return run
+
+    def run(self, u: Tensor) -> ModelRun:
+        """At free coordinates."""
+        sizes = [latent.size for latent in self.latents.values()]
+        parts = dict(zip(self.latents, u.split(sizes), strict=True))
+
+        def choose(site: Site) -> Placed:
+            latent = self.latents.get(site.name)
+            if latent is None or not latent.fits(site):
+                raise _changing(site.name)
+            return latent.place(parts[site.name], site)
+
+        run = ModelRun(choose, u.new_zeros(())).of(self.call)
+        for name in self.latents.keys() - run.latents.keys():
+            raise _changing(name)
+        return run
+
+
+class _Devices(FunctionMode):
+    """A model may close over its data, and the latents must be where those are."""
+
+    def __init__(self, device: torch.device) -> None:
+        super().__init__()
+        self.device = device
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        for value in leaves(args) if self.device.type == "cpu" else ():
+            if isinstance(value, Tensor) and not (value.is_cpu or value.is_meta):
+                raise Relocate(value.device)
+        return func(*args, **(kwargs or {}))
+
+
+def _explained_run(call: Callable[[], Any], choose: Choice, like: Tensor) -> ModelRun:
+    """torch's errors about shapes name no site."""
+    run = ModelRun(choose, like, wide=False)
+    try:
+        return run.of(call)
+    except (RuntimeError, ValueError) as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [frame for frame in frames if not is_library(frame.filename)]
+        named = isinstance(error, BudgetError) or str(error).startswith(("site ", "plate ", "the "))
+        if named or type(error) not in (RuntimeError, ValueError):
+            raise
+        if (site := run.current) is not None:
+            value, fn = site["value"], site["fn"]
+            given = f"a value of shape {tuple(value.shape)} and " if hasattr(value, "shape") else ""
+            own = f" of shape {tuple(draw_shape(fn))}" if hasattr(fn, "event_shape") else ""
+            where = f"site {site['name']!r} fails, with {given}a distribution{own}"
+        else:
+            where = f"after site {[*run.margins][-1]!r}" if run.margins else "before its first site"
+            where = f"the model fails {where}" + (f", at `{lines[-1].line}`" if lines else "")
+        raise ModelError(f"{where}: {error}") from error
+
+
+def _changing(name: str) -> ValueError:
+    return ValueError(
+        f"the model's structure changes between runs: site {name!r} comes and goes, or changes its "
+        "shape or its kind of support. Posterior needs fixed latents. Use Importance or SVI."
+    )
+
+
+@torch.no_grad()
+def survey(call: Callable[[], Any], like: Tensor) -> tuple[Structure, Tensor]:
+    """The structure, and a point `(1, dimension)` that has a positive density."""
+    require_float64(like.device)
+    try:
+        with Unvalidated():
+            structure, run = _in_its_dtype(call, like)
+            if not run.margins:
+                raise ValueError("the model has no latent or observed site. Add a pyro.sample.")
+            if not sum(latent.size for latent in structure.latents.values()):
+                structure = _in_its_dtype(_with_filler(call, structure.like), structure.like)[0]
+            return structure, some_points(structure, thoroughly=False)
+    except Relocate as move:
+        return survey(call, like.to(move.device))
+
+
+def _with_filler(call: Callable[[], Any], like: Tensor) -> Callable[[], Any]:
+    def filled() -> Any:
+        pyro.sample(FILLER, pyro.distributions.Normal(like.new_zeros(()), 1.0))
+        return call()
+
+    return filled
+
+
+def _in_its_dtype(call: Callable[[], Any], like: Tensor) -> tuple[Structure, ModelRun]:
+    """float64 if the model has any and runs in it."""
+    narrow, wide = Structure(call, like.float()), Structure(call, like.to(WORK))
+    first, second = (wide, narrow) if like.dtype == WORK else (narrow, wide)
+    try:
+        run = first.discover()
+    except RuntimeError:  # a matrix of the other dtype, say; any other error comes again
+        return second, second.discover()
+    if run.log_joint().dtype != WORK or first is wide:
+        return first, run
+    try:
+        return wide, wide.discover()
+    except RuntimeError:
+        return narrow, run
+
+
+@torch.no_grad()
+def some_points(structure: Structure, thoroughly: bool) -> Tensor:
+    """With a positive density. Only a model without a recording can change between them."""
+    like, generator = structure.like, fixed_generator(structure.like.device)
+    in_logs = torch.cat([latent.in_logs(like.device) for latent in structure.latents.values()])
+    found: list[Tensor] = []
+    complaints: Counter[tuple[str, str]] = Counter()
+    for number, spread in enumerate(_SPREADS + _FURTHER):
+        if found and (number >= len(_SPREADS) or not thoroughly):
+            break
+        poll()
+        u = spread * standard_normal(in_logs.shape, like.to(WORK), generator)
+        u = torch.where(in_logs, u.clamp(-30, 30), u).to(like.dtype)
+        try:
+            run = structure.run(u)
+            if thoroughly and number < len(_SPREADS):
+                _require_same(run, structure.run(u))
+        except torch.linalg.LinAlgError as error:  # the point is ours, and not the user's
+            complaints.update([("?", f"a matrix that fails ({error})")])
+            continue
+        complaints.update((own := run.complaints()).items())
+        if not own:
+            found.append(u.to(WORK))
+    if not found:
+        (name, complaint), _ = complaints.most_common(1)[0]
+        raise ValueError(
+            f"site {name!r} has {complaint}, wherever we try. Check that its data are finite and "
+            "lie in its support, and that its parameters are valid. If few values of the latents "
+            "make the data possible, narrow the priors to those."
+        )
+    return torch.stack(found)
+
+
+def _require_same(first: ModelRun, second: ModelRun) -> None:
+    ours, theirs = (run.priors | run.likelihoods for run in (first, second))
+    for name in ours | theirs:
+        both = name in ours and name in theirs
+        if not (both and torch.isclose(ours[name], theirs[name], equal_nan=True)):
+            raise ValueError(
+                f"the model changes between runs: site {name!r} has another density at the same "
+                "latents. Draw all of its random numbers by pyro.sample, or use SVI."
+            )

@@ -1,0 +1,1 @@
+"""A multivariate normal on a box: its tilt, draws, integrals and gradients."""

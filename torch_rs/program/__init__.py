@@ -1,0 +1,1 @@
+"""Lowers a recording to a program, and bounds that on boxes."""

@@ -1,0 +1,214 @@
+"""From a recording to a graph: the shapes of torch's tensors against the graph's flat vectors."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_rs.program.affine import Affine, are_equal
+from torch_rs.program.builder import Builder
+from torch_rs.program.rules.literal import Literal, Pieces
+from torch_rs.recording.recording import NoProof, Step, leaves, mapped
+
+View = Callable[[Tensor], Tensor]  # a change of shape, written with negative dimensions
+
+
+@dataclass
+class Varying:
+    """A tensor that depends on the unknown, as the flat vector of one batch element."""
+
+    flat: Affine
+    shape: torch.Size
+    dtype: torch.dtype = torch.float64  # that the function had
+    literal: "Varying | None" = None  # the same value as it feeds a jump, if that is needed too
+
+
+@dataclass
+class Fixed:
+    """A tensor that does not, with a first dimension for the batch elements, or of size 1."""
+
+    values: Tensor
+    dtype: torch.dtype = torch.float64
+    literal: "Fixed | None" = None
+
+    @property
+    def shape(self) -> torch.Size:
+        return self.values.shape[1:]
+
+
+_PLACEMENT = ("layout", "device", "pin_memory", "non_blocking", "memory_format")
+
+
+def _dtypes_on_vectors(operands: list[Varying | Fixed]) -> tuple[torch.dtype, ...]:
+    """A tensor without dimensions yields to the others of its kind, which a vector would not."""
+
+    def dtype_of(own: Varying | Fixed) -> torch.dtype:
+        kind = own.dtype.is_floating_point, own.dtype == torch.bool
+        rivals = [
+            other.dtype
+            for other in operands
+            if other.shape and (other.dtype.is_floating_point, other.dtype == torch.bool) == kind
+        ]
+        dtype = reduce(torch.promote_types, rivals) if rivals and not own.shape else own.dtype
+        if dtype != own.dtype and not dtype.is_floating_point and dtype != torch.int64:
+            raise NoProof("mixes integers of different widths")
+        return dtype
+
+    return tuple(map(dtype_of, operands))
+
+
+class Lowering:
+    """What the entries of `OPERATIONS` work with.
+
+    A function that closes over a batch is recorded for all of its `elements` at once. Each of its
+    tensors must then hold the entries of one element after those of another.
+    """
+
+    def __init__(self, build: Builder, elements: int, literal: bool = False) -> None:
+        """If `literal`, infinite constants stay infinite."""
+        self.is_literal = literal
+        self.build, self.elements, self.device = build, elements, build.like.device
+        self.shape = torch.Size()  # of the result of the current step
+
+    def twin(self, literal: bool) -> "Lowering":
+        other = Lowering(self.build, self.elements, literal)
+        other.shape = self.shape
+        return other
+
+    def _constant(self, values: Tensor) -> Affine:
+        return Affine(values, {}) if self.is_literal else self.build.constant(values)
+
+    def _numbered(self, shape: Sequence[int]) -> Tensor:
+        return torch.arange(math.prod(shape), device=self.device).view(tuple(shape))
+
+    def _per_element(self, values: Tensor) -> Tensor:
+        """From `(1 or elements, ...)` to `(1 or elements, entries)`."""
+        if self.elements == 1:
+            return values.flatten(1) if values.dim() > 1 else values[:, None]
+        if values.numel() % self.elements:
+            raise NoProof("mixes its batch elements")
+        rows = values.reshape(self.elements, -1)
+        return rows[:1] if are_equal(rows, rows[:1].expand(rows.shape)) else rows
+
+    def flat(
+        self, value: Any, shape: Sequence[int] | None = None, view: View = lambda t: t
+    ) -> Affine:
+        """A number or a tensor, broadcast to `shape`, which by default is the result's."""
+        shape = self.shape if shape is None else torch.Size(shape)
+        if isinstance(value, Varying):
+            numbers = self._numbered(value.shape)
+            viewed = view(numbers)
+            same = viewed.shape == shape and viewed.is_contiguous()
+            return value.flat if same else self.pick(value.flat, viewed.expand(shape)[None])
+        if not isinstance(value, Fixed):
+            number = self.build.like.new_full((1, 1), float(value))
+            return self._constant(number).stretched(math.prod(shape) // self.elements)
+        values = view(value.values).to(torch.float64)
+        values = values.view(len(values), *[1] * (len(shape) + 1 - values.dim()), *values.shape[1:])
+        return self._constant(self._per_element(values.expand(-1, *shape)))
+
+    def pick(self, source: Affine, numbers: Tensor) -> Affine:
+        """The entries `numbers`, `(1 or elements, ...)`, counted through all elements' vectors."""
+        if self.elements > 1:
+            if numbers.numel() % self.elements:
+                raise NoProof("mixes its batch elements")
+            numbers = numbers.reshape(self.elements, -1) - source.size * self._numbered(
+                (self.elements, 1)
+            )
+            if numbers.min() < 0 or numbers.max() >= source.size:
+                raise NoProof("mixes its batch elements")
+        numbers = numbers.reshape(len(numbers), -1)
+        first, last = numbers.aminmax(dim=0)
+        if torch.equal(first, last):
+            return source.rows(first)
+        # The elements pick different entries, so each gets weights of 0 and 1 over all of those.
+        choices = first[:, None] + self._numbered((int((last - first).max()) + 1,))
+        chosen = (numbers[..., None] == choices).flatten(1).to(torch.float64)
+        return (source.rows(choices.flatten().clamp(max=source.size - 1)) * chosen).summed(
+            choices.shape[1]
+        )
+
+    def grouped(self, value: Any, dims: Sequence[int] | int | None) -> tuple[Affine, int]:
+        """The entries in groups that are consecutive, one for each entry of a reduction."""
+        rank = len(value.shape)
+        dims = [dims] if isinstance(dims, int) else dims or range(rank)
+        back = sorted(dim % rank - rank for dim in dims) if rank else []
+        last = list(range(-len(back), 0))
+        shape = self._numbered(value.shape).movedim(back, last).shape
+        group = math.prod(value.shape[dim] for dim in back)
+        flat = self.flat(value, shape, lambda t: t.movedim(back, last))
+        if flat.size % group:
+            raise NoProof("mixes its batch elements")
+        return flat, group
+
+    def literally(self, op: Any, pieces: Pieces, args: list[Any], kwargs: Any) -> Affine:
+        """torch's own operation, entry by entry."""
+        tensors = {place: a for place, a in enumerate(args) if isinstance(a, Varying | Fixed)}
+        dtypes = _dtypes_on_vectors(list(tensors.values()))
+        kwargs = {name: v for name, v in kwargs.items() if name not in _PLACEMENT}
+
+        def function(*operands: Tensor) -> Tensor:
+            given = dict(zip(tensors, operands, strict=True))
+            filled = (given.get(place, arg) for place, arg in enumerate(args))
+            return (pieces.function or op)(*filled, **kwargs)
+
+        def between(known: Tensor, *ranges: Any) -> Sequence[Tensor]:
+            """With a range for each Python number too, as the operation rounds it."""
+            assert pieces.between is not None
+            given = dict(zip(tensors, ranges, strict=True))
+            for place in set(range(len(args))) - set(given):
+                dtype = torch.result_type(known.new_zeros(1, dtype=dtypes[0]), args[place])
+                given[place] = [known.new_full((), args[place], dtype=dtype).to(known)] * 2
+            return pieces.between(known, *(given[place] for place in range(len(args))))
+
+        flats = [self.flat(tensor) for tensor in tensors.values()]
+        own = pieces._replace(between=pieces.between and between)
+        rule = Literal(function, dtypes, tuple(bool(flat.terms) for flat in flats), own)
+        return self.build.literal(rule, *flats)
+
+    def rearranged(
+        self, step: Step, args: list[Any], kwargs: Any, places: Sequence[int]
+    ) -> list[Affine]:
+        """For an operation that only moves the entries of the arguments at `places`."""
+        sources: list[Affine] = []
+
+        def numbered(value: Any) -> Tensor:
+            shape = value.shape if isinstance(value, Varying | Fixed) else torch.Size()
+            sources.append(self.flat(value, shape))
+            return self._numbered(shape)
+
+        data = {place: mapped(numbered, args[place]) for place in places}
+        sizes = [source.size for source in sources]
+        for position, numbers in enumerate(leaves(data)):
+            size = max(sizes[position], 1)
+            numbers.copy_(numbers // size * sum(sizes) + numbers % size + sum(sizes[:position]))
+        rest = [None if place in data else arg for place, arg in enumerate(args)], kwargs
+        if any(isinstance(part, Varying) for part in leaves(rest)):
+            raise NoProof(f"uses the unknown as an index, in {step.op.overloadpacket.__name__}")
+        own = [part for part in leaves(rest) if isinstance(part, Fixed) and len(part.values) > 1]
+
+        def moved(*indices: Tensor) -> list[Tensor]:
+            supply = iter(indices)
+            given, named = mapped(
+                lambda p: (
+                    p
+                    if not isinstance(p, Fixed)
+                    else next(supply)
+                    if len(p.values) > 1
+                    else p.values[0]
+                ),
+                rest,
+            )
+            return list(
+                leaves(step.op(*(data.get(i, arg) for i, arg in enumerate(given)), **named))
+            )
+
+        results = (
+            torch.vmap(moved)(*(part.values for part in own)) if own else [r[None] for r in moved()]
+        )
+        source = sources[0] if len(sources) == 1 else Affine.cat(sources)
+        return [self.pick(source, numbers) for numbers in results]

@@ -1,0 +1,1 @@
+"""From users' distributions, wrappers and functions to the terms of a target."""

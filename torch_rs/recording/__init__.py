@@ -1,0 +1,1 @@
+"""Records a torch function, and replays it."""
