@@ -8,18 +8,22 @@ from tests.processes import ROOT
 PACKAGE = ROOT / "torch_rs"
 LAYERS = [
     "distributions",
-    "base",
-    "envelopes",
+    "sampler",
+    "models",
+    "methods",
+    "normal_box",
     "chains",
     "estimators",
     "integration",
     "targets",
-    "bounds",
+    "readers",
+    "program",
+    "recording",
     "families",
     "engine",
     "errors",
 ]
-WITH_PYRO = ["distributions", "base", "targets"]
+WITH_PYRO = ["distributions", "sampler", "models", "readers"]
 
 
 def imports(path):
@@ -33,7 +37,7 @@ def imports(path):
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_down(layer):
-    paths = [*PACKAGE.glob(f"{layer}/*.py"), *PACKAGE.glob(f"{layer}.py")]
+    paths = [*PACKAGE.glob(f"{layer}/**/*.py"), *PACKAGE.glob(f"{layer}.py")]
     found = [name for path in paths for name in imports(path)]
     assert found
     assert {name[1] for name in found if name[0] == "torch_rs"} <= set(

@@ -81,12 +81,16 @@ class OutOfRange(Fault):
     """
 
 
-class TooLoose(Fault):
+class Restart(Fault):
+    """A bound has failed. If the sampler can find another, the call starts again."""
+
+
+class TooLoose(Restart):
     """A proved bound that no amount of cutting brings near the density."""
 
 
-class Refuted(Fault):
-    """Our translation of a function differs from it. The call starts again without it."""
+class Refuted(Restart):
+    """Our translation of a function differs from it."""
 
 
 @contextmanager
@@ -98,6 +102,17 @@ def naming(batch_shape: Sequence[int]) -> Iterator[None]:
         raise error.public(batch_shape) from None
 
 
+@contextmanager
+def among(positions: Tensor | None) -> Iterator[None]:
+    """Around work on these positions of a larger batch."""
+    try:
+        yield
+    except Fault as error:
+        if positions is not None:
+            error.positions = positions if error.positions is None else positions[error.positions]
+        raise
+
+
 def batch_indices(positions: Tensor, batch_shape: Sequence[int]) -> list[tuple[int, ...]]:
     """The distinct flat `positions` as indices into `batch_shape`."""
     rest, columns = positions.cpu().unique(), []
@@ -105,6 +120,12 @@ def batch_indices(positions: Tensor, batch_shape: Sequence[int]) -> list[tuple[i
         columns.append((rest % size).tolist())
         rest = rest // size
     return list(zip(*reversed(columns), strict=True)) if columns else [()]
+
+
+def shown(value: Tensor) -> str:
+    """The first few numbers of a point."""
+    numbers = ", ".join(f"{number:.4g}" for number in value.flatten()[:4].cpu().tolist())
+    return f"[{numbers}{', ...' * (value.numel() > 4)}]" if value.dim() else numbers
 
 
 def name_elements(elements: Sequence[tuple[int, ...]]) -> str:
@@ -130,19 +151,17 @@ def fault(kind: type[Exception], cause: str, remedy: str, positions: Tensor | No
 
 
 def for_those_that_work(
-    compute: Callable[[Tensor], Tensor], among: Tensor, excused: type[Fault] = Fault
+    compute: Callable[[Tensor], Tensor], places: Tensor
 ) -> tuple[Tensor, Tensor | None]:
-    """The part of `among` for which `compute` raises no `excused` fault, and its result."""
-    while len(among):
+    """The part of `places` for which `compute` raises no fault, and its result."""
+    while len(places):
         try:
-            return among, compute(among)
-        except excused as error:
+            return places, compute(places)
+        except Fault as error:
             if error.positions is None:
                 break
-            among = among[
-                torch.ones_like(among, dtype=torch.bool).index_fill_(0, error.positions, 0)
-            ]
-    return among[:0], None
+            places = places[torch.ones_like(places).index_fill_(0, error.positions, 0) > 0]
+    return places[:0], None
 
 
 def is_library(filename: str) -> bool:

@@ -16,7 +16,7 @@ from torch_rs.engine.random import fixed_generator, uniform
 from torch_rs.engine.segments import running_sum
 from torch_rs.errors import naming
 from torch_rs.estimators.run import Run
-from torch_rs.methods.strips import Strips
+from torch_rs.methods.strip_hat import Strips
 from torch_rs.sampler.arguments import describe
 from torch_rs.sampler.product_sampler import ProductSampler
 from torch_rs.sampler.sampler import Sampler
@@ -100,7 +100,7 @@ def envelope(
 
     The hat's area is at most `1 + looseness` times the squeeze's. Drawing uses a far closer one.
     """
-    if not isinstance(product, ProductSampler) or product._cache().plan.bounded is None:
+    if not isinstance(product, ProductSampler) or product._cache().planner.problem.bounded is None:
         raise ValueError("a hat needs a univariate Product or Truncated whose factors have bounds.")
     ax, at = _axes(ax), _index(product.batch_shape, element)
     whole = with_proved_bounds(product._cache().target)

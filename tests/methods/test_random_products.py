@@ -11,7 +11,7 @@ import torch_rs as rs
 from tests.families.catalogue import CONTINUOUS, DISCRETE, FAMILIES
 from tests.harness import array, assert_uniform
 from torch_rs.errors import naming
-from torch_rs.methods.strips import Strips
+from torch_rs.methods.strip_hat import Strips
 
 MAGNITUDE = (
     st.sampled_from([1.0, 0.5, 2.0])

@@ -263,12 +263,13 @@ def test_a_pole_is_not_called_an_improper_posterior():
         rs.Posterior(model).sample((100,))
 
 
-def test_a_large_plate_is_refused_by_its_size():
+def test_a_large_plate_of_coupled_latents_is_refused_by_its_size():
     def model():
         with pyro.plate("units", 3000):
-            sample("y", pd.Poisson(sample("x", pd.Normal(0.0, 1.0)).exp()), obs=torch.ones(3000))
+            x = sample("x", pd.Normal(0.0, 1.0))
+            sample("y", pd.Poisson((x + x.roll(1)).exp()), obs=torch.ones(3000))
 
-    with pytest.raises(ValueError, match="3,000 latent dimensions"):
+    with pytest.raises(ValueError, match=r"3,000 latent dimensions.*'x'"):
         rs.Posterior(model).sample()
 
 

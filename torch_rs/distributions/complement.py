@@ -20,9 +20,11 @@ from torch_rs.integration.integrals import MOVED_JUMP, Integrals
 from torch_rs.methods.proposal import ComplementStage
 from torch_rs.readers.user_density import Density
 from torch_rs.sampler.arguments import as_parameter, describe
-from torch_rs.sampler.core import Finish, Options
+from torch_rs.sampler.drawing import Finish
 from torch_rs.sampler.function_sampler import FunctionSampler
 from torch_rs.sampler.public_call import public_call
+from torch_rs.sampler.sampler import Options
+from torch_rs.sampler.scores import warn_of_estimate
 from torch_rs.sampler.shapes import example_over, point_like
 from torch_rs.targets.assemble import Leaf
 from torch_rs.targets.lazy_gradients import refusing
@@ -159,7 +161,7 @@ class AcceptanceComplement(FunctionSampler):
         with torch.no_grad():
             weights = self._weights()
             value, error = self._estimate.log_mean(weights, size, self._device)
-        self._warn_once(error)
+        warn_of_estimate(self, error)
         if not torch.is_grad_enabled():
             return value.exp()
         with torch.no_grad():

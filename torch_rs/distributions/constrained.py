@@ -26,9 +26,10 @@ from torch_rs.readers.known_families import lineage_of
 from torch_rs.readers.user_density import Condition, Region
 from torch_rs.readers.wrapper_laws import law_of
 from torch_rs.sampler.arguments import as_constraint, describe
-from torch_rs.sampler.core import Finish, Options
+from torch_rs.sampler.drawing import Finish
 from torch_rs.sampler.function_sampler import FunctionSampler
 from torch_rs.sampler.public_call import public_call
+from torch_rs.sampler.sampler import Options
 from torch_rs.sampler.scores import MOVED_SUPPORT
 from torch_rs.sampler.shapes import example_over
 from torch_rs.targets.assemble import Leaf

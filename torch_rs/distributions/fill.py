@@ -15,9 +15,10 @@ from torch_rs.engine.stage import Stage
 from torch_rs.integration.integrals import Integrals
 from torch_rs.readers.constraint_edges import satisfies
 from torch_rs.readers.constraints import over_events
-from torch_rs.sampler.core import Finish, Options
+from torch_rs.sampler.drawing import Finish
 from torch_rs.sampler.public_call import public_call
-from torch_rs.sampler.sampler import Sampler
+from torch_rs.sampler.sampler import Options, Sampler
+from torch_rs.sampler.scores import estimated
 from torch_rs.targets.assemble import Leaf, assemble
 from torch_rs.targets.target import Target
 
@@ -94,7 +95,7 @@ class Fill(Sampler):
     def _log_normalizer(self) -> Tensor:
         estimate = self._chain._estimate()
         if estimate is not None:
-            return self._estimated(*estimate)
+            return estimated(self, *estimate)
         value = torch.as_tensor(self._chain.log_normalizer(), dtype=WORK, device=self._device)
         return value.expand(self._core).reshape(-1)
 

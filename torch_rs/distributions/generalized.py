@@ -12,9 +12,10 @@ from torch_rs.engine.stage import Stage
 from torch_rs.errors import BoundError, require
 from torch_rs.methods.proposal import ScheduleStage, require_cover
 from torch_rs.sampler.arguments import as_arguments, as_constraint, as_parameter, describe
-from torch_rs.sampler.core import Finish, Options
+from torch_rs.sampler.drawing import Finish
 from torch_rs.sampler.function_sampler import FunctionSampler, Support
 from torch_rs.sampler.public_call import public_call
+from torch_rs.sampler.sampler import Options
 from torch_rs.sampler.shapes import broadcast, example_over, shape_of
 from torch_rs.targets.assemble import Leaf
 from torch_rs.targets.target import Target

@@ -17,12 +17,10 @@ from torch_rs.models.model import Model
 from torch_rs.models.model_survey import FILLER
 from torch_rs.readers.held_tensors import held_tensors
 from torch_rs.sampler.arguments import describe
-from torch_rs.sampler.core import Options
-from torch_rs.sampler.model_sampler import ModelSampler
+from torch_rs.sampler.model_sampler import POSTERIOR_METHODS, ModelSampler
 from torch_rs.sampler.public_call import Result, watched
+from torch_rs.sampler.sampler import Options
 from torch_rs.sampler.storage import FORMAT, require_known_format
-
-_METHODS = ("auto", "proved", "searched")
 
 
 class Posterior:
@@ -60,8 +58,8 @@ class Posterior:
             raise TypeError(f"model must be a function with pyro.sample, not {describe(model)}.")
         if not isinstance(args, tuple | list):
             raise TypeError(f"args must be a tuple, as in (data,), not {type(args).__name__}.")
-        if method not in _METHODS:
-            raise ValueError(f"method must be one of {_METHODS}, not {method!r}.")
+        if method not in POSTERIOR_METHODS:
+            raise ValueError(f"method must be one of {tuple(POSTERIOR_METHODS)}, not {method!r}.")
         self._call = partial(model, *args, **(kwargs or {}))
         self._keywords: dict[str, Any] = {"method": method, **options}
         self._stored = model, tuple(args), dict(kwargs or {})

@@ -17,21 +17,23 @@ from torch_rs.engine.device import WORK
 from torch_rs.engine.stage import Stage, Status
 from torch_rs.errors import BudgetError, Fault
 from torch_rs.estimators.gaussian_rule import gaussian_rate
-from torch_rs.methods.best_factor import FactorStage, MixtureStage
-from torch_rs.methods.planner import Plan
+from torch_rs.methods.best_factor import FactorStage, MixtureStage, PapersMethod
+from torch_rs.methods.method import Problem
+from torch_rs.methods.strips import ByStrips
 from torch_rs.readers.log_factor import LogFactor
 from torch_rs.readers.parameters import Reader
 from torch_rs.readers.wrapper_laws import example_of, is_unchanged
 from torch_rs.sampler.arguments import as_parameter, describe
-from torch_rs.sampler.core import Options
 from torch_rs.sampler.product_cache import ProductCache
 from torch_rs.sampler.product_sampler import ProductSampler
 from torch_rs.sampler.public_call import public_call
+from torch_rs.sampler.sampler import Options
 from torch_rs.sampler.shapes import broadcast
 from torch_rs.targets.assemble import Leaf, Window, assemble, stepped
 from torch_rs.targets.target import Target
 
 _Method = Literal["auto", "factor", "strips"]
+_METHODS = {"auto": (), "factor": (PapersMethod.name,), "strips": (ByStrips.name,)}
 
 
 class Product(ProductSampler):
@@ -127,11 +129,11 @@ class Product(ProductSampler):
         mixture_weights: Any,
         **options: Any,
     ) -> None:
-        if method not in ("auto", "factor", "strips"):
+        if method not in _METHODS:
             raise ValueError(f'method must be "auto", "factor" or "strips", not {method!r}.')
         if mixture_weights is not None and method != "factor":
             raise ValueError('mixture_weights belongs to method="factor". Pass that too.')
-        self._strategy, self._reducing = method, method == "auto"
+        self._strategy, self._only = method, _METHODS[method]
         self._factors = [leaf for factor in given for leaf in _flattened(factor)]
         self._mixture_weights = as_parameter(mixture_weights)
         leaves, windows = [], []
@@ -148,7 +150,7 @@ class Product(ProductSampler):
                 self._require_method()
 
     def _require_method(self) -> None:
-        if self._strategy == "strips" and self._cache().plan.bounded is None:
+        if self._strategy == "strips" and self._cache().planner.problem.bounded is None:
             raise ValueError(
                 'method="strips" needs univariate factors of known shape. Give an unknown one a '
                 'mode with Factor(distribution, mode=...), or use method="auto".'
@@ -161,24 +163,18 @@ class Product(ProductSampler):
             raise ValueError(
                 "a product needs at least one factor, and this one is along an empty dimension."
             )
-        if self._strategy == "auto":
-            return cache.auto(count, recording)
-        if self._strategy == "strips":
-            return cache.plan.strips(count, recording)
+        if self._strategy != "factor":
+            return cache.stage(count, recording)
         target = self._paper_target(cache)
-        if self._mixture_weights is None:
-            stage = (Plan(target) if self._windows else cache.plan).factor()
-            if target.explicit and not self._event_shape:
-                stage.review = functools.partial(self._give_up, stage)
-            return stage
-        peaks = Plan(target).peaks
+        as_stacked = self._mixture_weights is None and not self._windows
+        peaks = (cache.planner.problem if as_stacked else Problem(target)).peaks
         peaks.require_usable()
-        return MixtureStage(peaks, self._weights(target))
-
-    def _exactness(self) -> str:
-        found = super()._exactness()
-        promised = self._strategy == "factor" and not self._cache().plan.trusts_draws
-        return "promised" if promised and found == "proved" else found
+        if self._mixture_weights is not None:
+            return MixtureStage(peaks, self._weights(target))
+        stage = FactorStage(peaks)
+        if target.explicit and not self._event_shape:
+            stage.review = functools.partial(self._give_up, stage)
+        return stage
 
     def _give_up(self, stage: FactorStage, status: Status) -> None:
         """After a long round in vain, a quadrature tells whether the limit could ever suffice."""
@@ -239,7 +235,7 @@ class Product(ProductSampler):
             Diagnosis(num_factors=2, acceptance_rate=0.734)
         """
         target = self._paper_target(self._cache())
-        peaks = Plan(target).peaks
+        peaks = Problem(target).peaks
         if self._mixture_weights is None:
             log_bound = peaks.log_bound()
         else:

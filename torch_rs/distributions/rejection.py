@@ -12,9 +12,10 @@ from torch_rs.errors import BoundError, require
 from torch_rs.methods.bound_search import NO_BOUND_REMEDY, Search, find_bound
 from torch_rs.methods.proposal import ProposalStage
 from torch_rs.sampler.arguments import as_arguments, as_constraint, as_parameter, describe
-from torch_rs.sampler.core import Finish, Options
+from torch_rs.sampler.drawing import Finish
 from torch_rs.sampler.function_sampler import FunctionSampler, Support
 from torch_rs.sampler.public_call import public_call
+from torch_rs.sampler.sampler import Options
 from torch_rs.sampler.shapes import example_over
 from torch_rs.targets.assemble import Leaf
 from torch_rs.targets.target import Target
@@ -87,7 +88,8 @@ class Rejection(FunctionSampler):
         if self._search is not None:
             found = self._search.stage(lambda search: find_bound(stage, search), lambda _: stage)
             assert isinstance(found, ProposalStage)
-            stage = ProposalStage(self._density, proposal, found.log_bound)
+            stage = ProposalStage(self._density, proposal, found.bound)
+            stage.bound_remedy = found.bound_remedy
         return stage, self._frame(proposal).confine
 
     def _summary(self) -> str:

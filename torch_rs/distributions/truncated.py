@@ -16,8 +16,8 @@ from torch_rs.engine.random import Generator
 from torch_rs.engine.thread_state import is_recording
 from torch_rs.errors import Fault
 from torch_rs.families.family import Family
-from torch_rs.methods.best_factor import Peaks
 from torch_rs.methods.coordinates import DrawnCut
+from torch_rs.methods.peaks import Peaks
 from torch_rs.normal_box.box import is_normal_box
 from torch_rs.readers.constraints import box_constraint
 from torch_rs.readers.held_tensors import held_tensors
@@ -26,9 +26,9 @@ from torch_rs.readers.parameters import Reader
 from torch_rs.readers.truncation_formula import TruncationFormula
 from torch_rs.readers.wrapper_laws import is_unchanged
 from torch_rs.sampler.arguments import as_parameter, describe
-from torch_rs.sampler.core import Options, SamplerCore
 from torch_rs.sampler.product_sampler import ProductSampler
 from torch_rs.sampler.public_call import public_call
+from torch_rs.sampler.sampler import Options, Sampler
 from torch_rs.sampler.shapes import as_shape, broadcast, shape_of
 from torch_rs.sampler.short_road import MOST, ShortRoad
 from torch_rs.targets.assemble import Leaf, Window, read_value
@@ -79,16 +79,14 @@ class Truncated(ProductSampler):
             self._recipe, self._caches = (None, (base, low, high), dict(options)), {}
             self.has_rsample, self._device = True, formula.device
             self._dtype = self._real = torch.result_type(held_tensors(base)[0], 1.0)
-            SamplerCore.__init__(self, self._shape(low, high, None), torch.Size(), **options)
+            Sampler.__init__(self, self._shape(low, high, None), torch.Size(), **options)
             return
         road = ShortRoad.of(base, low, high) if matrix is None else None
         if road is not None:
             self._recipe, self._road = (None, (base, low, high), dict(options)), road
             self._caches, self.has_rsample, self._device = {}, True, road.base.loc.device
             self._dtype = self._real = road.base.loc.dtype
-            SamplerCore.__init__(
-                self, self._shape(road.low, road.high, None), torch.Size(), **options
-            )
+            Sampler.__init__(self, self._shape(road.low, road.high, None), torch.Size(), **options)
         # Under validation, it is the long road that says what is wrong with the parameters.
         if road is None or (self._validate_args and (self._core.numel() > MOST or not road.ends())):
             self._set_up(base, low, high, matrix, options)

@@ -2,7 +2,7 @@
 
 import math
 from collections import abc
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import chain, islice
@@ -21,6 +21,7 @@ from torch_rs.engine.threads import in_order
 _SHARED_FROM = 3  # chunks in a round, which outweigh the start of threads
 _MOST_THREADS = 64
 _REVIEWED = 8  # draws of a call, and as many other proposals
+Review = Callable[[Tensor, Tensor], None]  # checks a few proposals, given their elements
 _Outcome = tuple[Chunk, Proposals, Tensor | None]  # None if all are draws, and in their slots
 
 
@@ -33,7 +34,7 @@ class Loop:
     generator: Generator
     record: Record | None = None
     sources: Tensor | None = None  # the stage's element for each of the slots' elements
-    review: Callable[[Tensor, Tensor], None] | None = None  # of a few proposals, with elements
+    review: Review | None = None
 
     def run(self, stage: Stage) -> None:
         slots = self.slots
@@ -138,13 +139,12 @@ def _evenly(total: int, device: torch.device) -> Tensor:
 
 def inner_draws(
     stage: Stage,
-    count: int,
-    size: int,
+    shape: Sequence[int],
     device: torch.device,
     generator: Generator,
     sources: Tensor | None = None,
 ) -> Tensor:
-    """Univariate draws `(count, size)` for another stage, under the current call's limits."""
-    slots = Slots(count, size, torch.Size(), WORK, device)
+    """Draws of `shape`, `(count, size, *event)`, for another stage and under the call's limits."""
+    slots = Slots(shape[0], shape[1], torch.Size(shape[2:]), WORK, device)
     Loop(slots, inner_watch(slots.missing), generator, None, sources).run(stage)
     return slots.values

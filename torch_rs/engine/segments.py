@@ -64,6 +64,30 @@ def segment_search(
     return found
 
 
+class Lottery:
+    """Draws an entry of a row by its share. Shares are rounded up, so that none is lost."""
+
+    def __init__(self, shares: Tensor, owner: Tensor, size: int) -> None:
+        unit = 2.0 ** -min(44, 61 - size.bit_length())  # all rows' tickets fit in an int64
+        tickets = (shares / unit).ceil_().clamp_(min=1)
+        self._ends = tickets.long().cumsum(0)
+        starts = torch.cat([self._ends.new_zeros(1), self._ends])[segment_starts(owner, size)]
+        self._firsts, self._counts = starts[:-1], starts.diff()
+        self.shares, self.totals = tickets * unit, self._counts.to(shares.dtype) * unit
+
+    def draw(self, rows: Tensor | None, uniforms: Tensor) -> Tensor:
+        first, count = (pick_shared(part, rows) for part in (self._firsts, self._counts))
+        ticket = (uniforms * count).long().minimum(count - 1) + first
+        return torch.searchsorted(self._ends, ticket, right=True)
+
+
+def layers(elements: Tensor) -> tuple[Tensor, int]:
+    """Number the repeats of each element from 0, so that whole batches can hold them all."""
+    ordered, order = elements.sort(stable=True)
+    _, place = expand_counts(ordered.unique_consecutive(return_counts=True)[1])
+    return torch.empty_like(order).index_copy_(0, order, place), int(place.max()) + 1
+
+
 def expand_counts(counts: Tensor) -> tuple[Tensor, Tensor]:
     """For rows of these lengths, each entry's row and its place in the row."""
     owner = torch.repeat_interleave(counts)

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -12,8 +12,10 @@ from torch import Tensor
 from torch_rs.engine.device import chunk_size
 from torch_rs.engine.random import Generator, uniform
 from torch_rs.engine.segments import pick
-from torch_rs.errors import BoundError, Fault
+from torch_rs.errors import BoundError, Fault, Restart
 
+Setup = TypeVar("Setup")
+EXACTNESS = ("proved", "promised", "searched")  # the grounds for a bound, the firmest first
 _FIRST_ROUND = 16  # proposals; so few cost no more than one
 _LATER_ROUND = 32  # a later round is at least this fraction of a chunk, to outweigh its overhead
 _GROWTH = 8  # the most by which a round multiplies an element's proposals so far,
@@ -114,6 +116,10 @@ class Stage(ABC):
     def propose(self, elements: Tensor | None, count: int, generator: Generator) -> Proposals:
         """`count` proposals for each of the flat `elements`, which may repeat; None means all."""
 
+    def log_bound(self) -> Tensor:
+        """What the log normaliser is above the log of the acceptance rate, where that is known."""
+        raise NotImplementedError
+
     def advance(self, status: Status) -> "Stage":
         """The stage of the coming round."""
         return self
@@ -203,7 +209,20 @@ class OneTryStage(Stage):
         return Proposals(spread(flat.values, 0), log_accept, spread(accepted, False), made=made)
 
 
-class Exceeded(Fault):
+class LastChunk(Generic[Setup]):
+    """Keeps what was set up for a chunk's elements, since the next chunk may have the same."""
+
+    def __init__(self, make: Callable[[Tensor | None], Setup]) -> None:
+        self._make = make
+        self._last: tuple[Tensor | None, Setup] | None = None
+
+    def __call__(self, elements: Tensor | None) -> Setup:
+        if self._last is None or self._last[0] is not elements:
+            self._last = elements, self._make(elements)
+        return self._last[1]
+
+
+class Exceeded(Restart):
     """Proposals at which the density is above the envelope."""
 
     def __init__(self, remedy: str, positions: Tensor, values: Tensor, excess: Tensor) -> None:

@@ -9,26 +9,30 @@ from torch_rs.engine.device import WORK, chunk_size, spans
 from torch_rs.engine.limits import poll
 from torch_rs.engine.random import fixed_generator
 from torch_rs.engine.stage import Stage, check_bound
-from torch_rs.errors import require, warn
+from torch_rs.errors import require
 from torch_rs.readers.function_inputs import Inputs
 from torch_rs.targets.lazy_gradients import first_order
 
 _BUDGET = 1 << 18  # proposals over the whole batch, at first
-# The standard error above which we go on, the budgets that we spend in turn, and the least budget.
-_ROUGH = 0.03, (1, 7, 56), 256
-_PRECISE = 0.002, (1, 3, 4, 8, 16, 32, 64, 128, 256), 16_384
-GRADIENT_DRAWS = 1 << 10  # over the whole batch
+# The standard error above which we go on, and the budgets that we spend in turn.
+_ROUGH = 0.03, (1, 7, 56)
+_PRECISE = 0.002, (1, 3, 4, 8, 16, 32, 64, 128, 256)
+_LEAST, _LEAST_IF_PRECISE = 256, 16_384  # proposals in a budget: of each element, and in all
 
 
 @torch.no_grad()
 def log_acceptance(
-    stage: Stage, size: int, device: torch.device, precise: bool = False
+    stage: Stage, size: int, device: torch.device, summed: int = 0
 ) -> tuple[Tensor, Tensor]:
-    """The logarithm of a stage's mean acceptance probability, and its standard error."""
+    """The logarithm of a stage's mean acceptance probability, and its standard error.
+
+    If so many of these are to be `summed`, it is their sum that is to be precise.
+    """
     generator = fixed_generator(device)
     sums = torch.full((2, size), -math.inf, dtype=WORK, device=device)  # of w and w², as logs
     capacity, total = max(1, int(chunk_size(device) / stage.cost)), 0
-    goal, growth, least = _PRECISE if precise else _ROUGH
+    goal, growth = _PRECISE if summed else _ROUGH
+    least = max(_LEAST, _LEAST_IF_PRECISE // size * bool(summed))
     for budgets in growth:
         count = budgets * max(least, int(_BUDGET / size / stage.cost))
         for columns in spans(size, max(stage.least_width, capacity)):
@@ -43,7 +47,9 @@ def log_acceptance(
                 sums[:, columns] = sums[:, columns].logaddexp(logs)
         total += count
         error = ((sums[1] - 2 * sums[0]).exp() - 1 / total).clamp(min=0).sqrt()
-        if (error < goal).all():
+        worst = float(error.square().mean() * summed) ** 0.5 if summed else float(error.max())
+        futile = summed > 1 and budgets >= 32 and worst > 4 * goal  # all the rest would gain little
+        if worst < goal or futile:
             break
     cause = f"has a normaliser too small to estimate from {total:,} proposals"
     require(error < 0.9, cause, "Use unnormalized_log_prob, or a closer proposal.")
@@ -79,13 +85,6 @@ class Estimate:
             estimate = log_acceptance(stage, size, device)
             kept = self._kept = Fingerprint(stage, size, device), estimate
         return kept[1][0].clone(), kept[1][1]
-
-
-def warn_estimated(name: str, error: Tensor) -> None:
-    warn(
-        f"the log normaliser of this {name} is a Monte Carlo estimate, with a standard error of "
-        f"{float(error.max()):.1g}. Its gradient is unbiased but noisy: fit for SVI, not for NUTS."
-    )
 
 
 def with_score(value: Tensor, scores: Tensor) -> Tensor:

@@ -16,8 +16,8 @@ Named = dict[str, Tensor]
 class NamedRun(Run):
     """`samples` and `proposals` are dicts by site, and so is the argument of `h`."""
 
-    # The run in free coordinates, and their map on a fresh graph, if a gradient may be wanted.
-    _free: tuple[Run, Callable[[Tensor], Named]] | None = field(default=None)
+    # If a gradient may be wanted: the run in unconstrained coordinates, and their map.
+    _unnamed: tuple[Run, Callable[[Tensor], Named]] | None = field(default=None)
 
     @classmethod
     def of(cls, run: Run, name: Callable[[Tensor], Named], real: torch.dtype) -> "NamedRun":
@@ -26,11 +26,11 @@ class NamedRun(Run):
             parts.update(samples=name(run.samples), proposals=name(run.proposals))
         for key in ("accept_prob", "weights", "acceptance_rate"):
             parts[key] = parts[key].to(real)
-        return cls(**parts, _free=None if run._score is None else (run, name))
+        return cls(**parts, _unnamed=None if run._score is None else (run, name))
 
     def expectation(self, h: Callable[[Any], Tensor], *, rao_blackwell: bool = True) -> Tensor:
-        if self._free is not None and torch.is_grad_enabled():
-            run, name = self._free
+        if self._unnamed is not None and torch.is_grad_enabled():
+            run, name = self._unnamed
             estimate = run.expectation(lambda u: h(name(u)), rao_blackwell=rao_blackwell)
             return estimate.to(self.weights.dtype)
         points: Any = self.proposals

@@ -55,7 +55,7 @@ class Integrals:
             self._partitions[live.moving] = _partition(self.target, live.moving)
         live = _settled_like(live)
         for span, quadrature in self._partitions[live.moving]:
-            yield span, quadrature, _part(live, span)
+            yield span, quadrature, live.part(span)
 
     def log_integral(self, live: Target) -> Tensor:
         """The logarithm of the integral of the kernel: `(size,)`."""
@@ -178,7 +178,7 @@ class Integrals:
             change = torch.cat([_change(q, part, x[:, s]) for s, q, part in self._blocks(live)], 1)
         else:  # the partitions are built and dropped one at a time, during the backward pass
             blocks = spans(live.size, _block_size(live))
-            change = torch.cat([_lazy_change(_part(live, span), x[:, span]) for span in blocks], 1)
+            change = torch.cat([_lazy_change(live.part(span), x[:, span]) for span in blocks], 1)
         return _guard_jumps(x + first_order(change, "an implicit reparameterisation"), live)
 
     @property
@@ -227,7 +227,7 @@ class Integrals:
         live_weighted = _settled_like(replace(live, terms=[*live.terms, weight]))
         log_unit, parts = self.log_integral(live), []
         for span, q in _partition(weighted, live.moving, strict=False):
-            mass, size = q.masses(_part(live_weighted, span)), q.target.size
+            mass, size = q.masses(live_weighted.part(span)), q.target.size
             side = (q.left >= pick(weight.centre[0, 0, span], q.owner)).long()
             sides = (
                 segment_sum(mass.cells, side * size + q.owner, 2 * size).view(2, size) + mass.rims
@@ -265,12 +265,6 @@ def _block_size(target: Target) -> int:
     return max(1, int(chunk_size(target.device) / 8 / target.cost)) if target.compact else 1 << 14
 
 
-def _part(target: Target, span: slice) -> Target:
-    if span.stop - span.start == target.size:
-        return target
-    return target.take(torch.arange(span.start, span.stop, device=target.device))
-
-
 def _settled_like(live: Target) -> Target:
     """User code is called more gently once settled; the known families need no mode here."""
     return replace(live, terms=[term if term.explicit else term.settled() for term in live.terms])
@@ -288,13 +282,13 @@ def _partition(
         span = pending.pop()
         try:
             with torch.set_grad_enabled(live is not None):
-                parts = _part(target, span), live and _part(live, span)
+                parts = target.part(span), live and live.part(span)
                 done.append((span, Quadrature(parts[0], accuracy, moving, strict, parts[1])))
         except TooManyCells:
             middle = (span.start + span.stop) // 2
             if middle == span.start:
                 cause = "cannot be integrated: its factors conflict, or it is too rough"
-                position = _part(target, span).positions
+                position = target.part(span).positions
                 raise OutOfRange(
                     ValueError, cause, "Check the locations and scales.", position
                 ) from None
@@ -325,7 +319,7 @@ def _change(quadrature: Quadrature, live: Target, x: Tensor) -> Tensor:
 def _lazy_change(live: Target, x: Tensor) -> Tensor:
     def compute(moving: bool, target: Target) -> Tensor:
         partition = _partition(target.map(Tensor.detach), moving, live=target)
-        return torch.cat([_change(q, _part(target, span), x[:, span]) for span, q in partition], 1)
+        return torch.cat([_change(q, target.part(span), x[:, span]) for span, q in partition], 1)
 
     return lazily(functools.partial(compute, live.moving), live, torch.zeros_like(x))
 

@@ -2,75 +2,87 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torch_rs.engine.magnitudes import LARGEST
-from torch_rs.engine.random import Generator
+from torch_rs.engine.random import Generator, fixed_generator
 from torch_rs.engine.segments import pick
 from torch_rs.engine.stage import Proposals, Stage, Status
 from torch_rs.families.discrete import Categorical
-from torch_rs.families.family import Family, filled, take, within
+from torch_rs.families.family import Family, take, within
+from torch_rs.methods.method import HandOver, Job, Method, Problem, waste
+from torch_rs.methods.peaks import Peaks
 from torch_rs.targets.target import Target, sum_factors
 
+_HOPELESS = 1e-6  # an acceptance rate, below which a search is better than a proof
+_FOR_A_MASS = 0.02  # below which a hat gives the better estimate
+_QUICK_PILOT, _LONG_PILOT = 1 << 12, 1 << 18  # numbers
+_FIRST_TRIES = 4096  # over the batch, where only they can show whether a hat is needed
 
-class Peaks:
-    """The suprema of the factors' densities, each `(factors, 1, size or 1)`."""
 
-    def __init__(self, target: Target) -> None:
-        self.target = target
-        self.of_kernels = [term.log_peak() for term in target.terms]
-        heights = [p + t.log_constant() for p, t in zip(self.of_kernels, target.terms, strict=True)]
-        if len({height.shape[2] for height in heights}) > 1:
-            heights = [height.expand(-1, 1, target.size) for height in heights]
-        self.heights = torch.cat(heights)
-        self.flat: Tensor | None = None  # the factors that cannot be the proposal
-        offers = self.heights
-        if target.has_flat_factors:
-            shapes = [(term.num_factors, 1, target.size) for term in target.terms]
-            flags = [filled(term.flat(), offers) for term in target.terms]
-            self.flat = torch.cat(list(map(Tensor.expand, flags, shapes)))
-            self.heights = offers.expand(self.flat.shape)
-            offers = self.heights.masked_fill(self.flat, -math.inf)
-        self._highest = offers[:, 0].max(0)
+class PapersMethod(Method):
+    """As the paper has it. It is also the last resort, whose error says why it does not apply."""
 
-    @cached_property
-    def usable(self) -> Tensor | bool:
-        """Where only the proposal may lack a peak: `(size or 1,)`, or True for everywhere."""
-        if self.flat is None and self._highest.values.max().item() < math.inf:
-            return True
-        usable = (self.log_bound() < math.inf) & (self._highest.values > -math.inf)
-        return bool(usable.all()) or usable
+    name, purposes = "the paper's method", ("fresh", "rest", "mass")
 
-    def slack(self) -> float:
-        """How far rounding may lift an acceptance probability above 1, in the log."""
-        sizes = (
-            p.nan_to_num(0.0, 0.0, 0.0).abs_().max().item() * len(p)
-            for p in self.of_kernels
-            if len(p)
-        )
-        return self.target.slack(sum(sizes))
+    def least_cost(self, job: Job) -> float:
+        return math.inf
 
-    def require_usable(self) -> None:
-        remedy = (
-            "Only one factor, the proposal, may be unbounded or unknown. Wrap the others in "
-            "Factor(distribution, mode=...) or Factor(distribution, log_sup=...)."
-        )
-        if isinstance(self.usable, Tensor):
-            cause = "has only masked or improper factors, and so none to propose from"
-            self.target.require(self._highest.values > -math.inf, cause, "Add a proper prior.")
-            self.target.require(self.usable, "has two factors with no known peak", remedy)
+    def stage(self, job: Job) -> "FactorStage":
+        self.problem.peaks.require_usable()
+        return FactorStage(self.problem.peaks)
 
-    @property
-    def best(self) -> Tensor:
-        """The factor with the highest peak, which is the best proposal (theorem 3)."""
-        return self._highest.indices
+    def serves(self, job: Job) -> bool:
+        return False
 
-    def log_bound(self) -> Tensor:
-        """The product of all peaks but the highest, which bounds density over proposal."""
-        return self.heights[:, 0].scatter(0, self.best[None], 0.0).sum(0)
+
+class BestFactor(Method):
+    """The same, until a hat would cost less for the elements that are still open."""
+
+    name, purposes = "the best factor", ("fresh", "mass")
+
+    @staticmethod
+    def applies(problem: Problem) -> bool:
+        if not problem.is_product or problem.target.event_shape:
+            return problem.is_product and not problem.target.searched
+        target = problem.target  # a truncation is to cost the same in any tail
+        return not (target.has_functions or (target.bounds_cells and target.window))
+
+    def least_cost(self, job: Job) -> float:
+        """Beside cheap strips we guess that half are accepted. Any other hat is worth a trial."""
+        return waste(job, 0.5) if self.problem.target.bounds_cells else 0.0
+
+    def _has_peaks(self) -> bool:
+        problem, target = self.problem, self.problem.target
+        if target.event_shape or target.bounds_cells:
+            return problem.peaks.usable is True
+        return problem.trusts_draws and Peaks(target).usable is True  # strips beat proved peaks
+
+    def stage(self, job: Job) -> Stage | None:
+        if not self._has_peaks():
+            return None
+        if job.purpose == "mass":
+            return (
+                FactorStage(self.problem.peaks) if self._rate(_QUICK_PILOT) > _FOR_A_MASS else None
+            )
+        assert self.hand_over is not None
+        return _FactorThenHat(self.problem.peaks, self.hand_over)
+
+    def serves(self, job: Job) -> bool:
+        if not (self._has_peaks() and self.problem.target.has_functions):
+            return self._has_peaks()
+        if job.purpose == "mass":
+            return self._rate(_QUICK_PILOT) > _FOR_A_MASS
+        return self._rate(_QUICK_PILOT) > 1e3 * _HOPELESS or self._rate(_LONG_PILOT) > _HOPELESS
+
+    def _rate(self, numbers: int) -> float:
+        """The lowest acceptance rate, from a pilot."""
+        stage = FactorStage(self.problem.peaks)
+        count = max(64, int(numbers / stage.target.size / stage.cost))
+        pilot = stage.propose(None, count, fixed_generator(stage.target.device))
+        return float(pilot.log_probability().exp().mean(0).min())
 
 
 class FactorStage(Stage):
@@ -149,6 +161,22 @@ class FactorStage(Stage):
         if not part.has_edges(*part.terms[position].support()):
             log_accept = _confined(part, x, log_accept)
         return Proposals(x, log_accept, slack=self.peaks.slack)
+
+
+class _FactorThenHat(FactorStage):
+    def __init__(self, peaks: Peaks, hand_over: HandOver) -> None:
+        super().__init__(peaks)
+        self.hand_over = hand_over
+
+    def tries(self, status: Status, lacking: Tensor | None) -> int:
+        tries = super().tries(status, lacking)
+        is_trial = not (status.round or self.target.bounds_cells)
+        return min(tries, math.ceil(_FIRST_TRIES / status.num_open)) if is_trial else tries
+
+    def advance(self, status: Status) -> Stage:
+        if not status.round or not (self.target.bounds_cells or status.rate < 0.2):
+            return self
+        return self.hand_over(status, status.missing / status.rate + status.proposed) or self
 
 
 class MixtureStage(Stage):

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_rs.engine.device import spans
 from torch_rs.engine.random import fixed_generator
 from torch_rs.engine.stage import Exceeded, Stage
-from torch_rs.errors import BoundError, Fault, require
+from torch_rs.errors import BoundError, require
 from torch_rs.estimators.monte_carlo import Fingerprint
 from torch_rs.families.family import Function
 from torch_rs.methods.proposal import ProposalStage
@@ -17,7 +17,7 @@ from torch_rs.readers.function_families import SEARCH_MARGIN
 from torch_rs.readers.maxima import climb, keeps_rising, zoom
 from torch_rs.readers.user_density import Density
 
-_MAX_RESTARTS = 8
+_MAX_SEEDS = 16
 _POINTS = 1 << 20  # that a search holds at one time
 
 
@@ -35,19 +35,17 @@ class Search:
         if kept is not None and kept[1].matches(witness(kept[0])):
             return kept[0]
         stage = find(self)
+        stage.bound_remedy = self.remedy
         self._kept = stage, Fingerprint(witness(stage), density.size, density.device)
         return stage
 
-    def recover(self, exceeded: Exceeded, attempt: int) -> None:
+    def recover(self, exceeded: Exceeded) -> None:
         """Prepare a search that starts from the offending proposals, and looks twice as closely."""
         positions = exceeded.positions
         assert positions is not None
-        if attempt >= _MAX_RESTARTS:
-            cause = f"exceeded its searched envelope {attempt + 1} times, so it seems to have none"
-            raise Fault(BoundError, cause, self.remedy, positions) from None
         seed = self.seeds[-1].clone()
         seed[positions] = exceeded.values.to(seed.dtype)
-        self.seeds = torch.cat([self.seeds[-2 * _MAX_RESTARTS :], seed[None]])
+        self.seeds = torch.cat([self.seeds[-_MAX_SEEDS:], seed[None]])
         self.effort, self._kept = min(2 * self.effort, 16), None
 
     def blocks(self, least: int, most: int) -> Iterator[tuple[Tensor | None, Tensor, int]]:

@@ -1,9 +1,4 @@
-"""A proved hat in any dimension: on each of many boxes, a plane above the log density.
-
-Coordinates are centred on the mode and whitened. On a box, the hat is a product of truncated
-exponentials, so its mass and its draws are closed forms. For a log-concave density the planes are
-tangents, as in adaptive rejection sampling and in Nygren and Nygren (2006).
-"""
+"""A proved hat in any dimension: where its boxes lie, and which of them are cut for how long."""
 
 import math
 from dataclasses import dataclass, replace
@@ -11,113 +6,47 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torch_rs.engine.device import chunk_size, spans
-from torch_rs.engine.limits import poll
-from torch_rs.engine.magnitudes import HUGE, OVERFLOW
-from torch_rs.engine.random import fixed_generator, uniform
+from torch_rs.engine.device import WORK, spans
+from torch_rs.engine.magnitudes import HUGE
 from torch_rs.engine.segments import pick, segment_logsumexp, segment_sum
-from torch_rs.methods.modes import REAL_LIMIT, Modes, require_reach
+from torch_rs.methods.boxes import PLANE_COST, Boxes
+from torch_rs.methods.modes import find_modes, limits_of, require_reach
 from torch_rs.program.affine import INPUT, Affine, Linear
 from torch_rs.program.builder import Builder
 from torch_rs.program.program import Program
-from torch_rs.program.rules.rule import ROUNDING
+from torch_rs.targets.coordinates_map import REAL_LIMIT
 from torch_rs.targets.unconstrained import Unconstrained, require_same
 
-_PLANE = 4  # the cost of a plane, in evaluations of the density
 _OVERHEAD = 1e6  # of a round of cuts, in numbers
-_BUDGET = 1.2e9  # numbers that the planes of one element, or of a small batch, may compute
-_MAX_NUMBERS = 1 << 23  # in the corners of all boxes
-_MAX_ROUNDS = 400
+_BUDGET = 1.2e9  # numbers that the planes of one element may compute
+_PATIENCE = _BUDGET / 8  # and while its hat is useless
 _MAX_NODES = 100  # along a longer chain, the intervals grow useless
-_PATIENCE = 1 / 8  # the part of the budget that a hat gets while it is useless
-USELESS = math.log(1e4)  # proposals for one draw
-_HEAVY = 10.0  # in the log, above the density's mass
-_WASTE = 300.0  # a hat that is so many times the density's mass is cut, however few the draws
+_WASTE = math.log(300)  # proposals for one draw, above which a hat is cut however few the draws
+USELESS = math.log(1e4)
+MAX_CORNERS = 1 << 23  # numbers in the corners of all boxes of one hat
 
 
-@dataclass
-class Boxes:
-    """The hat is `top` at the corner to which `slope` points, and falls from there."""
-
-    owner: Tensor
-    low: Tensor  # (boxes, dimension), like the next three
-    high: Tensor
-    point: Tensor  # where the next plane is tried
-    slope: Tensor
-    top: Tensor
-    log_mass: Tensor
-    log_found: Tensor  # an unbiased estimate of the density's mass, from one point
-
-    def __len__(self) -> int:
-        return len(self.owner)
-
-    def take(self, index: Tensor | slice) -> "Boxes":
-        return Boxes(*(field[index] for field in vars(self).values()))
-
-    @staticmethod
-    def cat(parts: list["Boxes"]) -> "Boxes":
-        return Boxes(*map(torch.cat, zip(*(vars(part).values() for part in parts), strict=True)))
-
-    def corner(self) -> Tensor:
-        return torch.where(self.slope > 0, self.high, self.low)
-
-    def near(self) -> Tensor:
-        """The corner that is nearest to the mode. No box has the mode inside."""
-        return torch.where(self.low >= 0, self.low, self.high)
-
-    def with_plane(self, slope: Tensor, top: Tensor) -> "Boxes":
-        rate = slope.abs().clamp(min=1 / OVERFLOW)
-        log_mass = top + (-torch.expm1(-rate * (self.high - self.low)) / rate).log().sum(1)
-        return replace(
-            self, slope=slope, top=top, log_mass=log_mass.nan_to_num(math.inf, math.inf, -math.inf)
-        )
-
-    def or_better(self, other: "Boxes") -> "Boxes":
-        better = other.log_mass < self.log_mass
-        slope, top = (
-            torch.where(better[:, None], other.slope, self.slope),
-            torch.where(better, other.top, self.top),
-        )
-        return replace(self, slope=slope, top=top, log_mass=self.log_mass.minimum(other.log_mass))
-
-    def table(self) -> Tensor:
-        """What `draw` needs, in one row for each box."""
-        rate = self.slope.abs().clamp(min=1 / OVERFLOW)
-        reach = torch.where(self.slope > 0, 1.0, -1.0) / rate
-        return torch.cat(
-            [self.corner(), reach, torch.expm1(-rate * (self.high - self.low)), self.top[:, None]],
-            1,
-        )
-
-
-def draw(rows: Tensor, uniforms: Tensor) -> tuple[Tensor, Tensor]:
-    """Points from the hats in these rows of `Boxes.table`, and the log hat at them."""
-    corner, reach, extent = rows[..., :-1].chunk(3, -1)
-    fall = uniforms.mul_(extent).log1p_()
-    return torch.addcmul(corner, reach, fall), rows[..., -1] + fall.sum(-1)
+class TooManyBoxes(Exception):
+    """The elements do not fit in one hat."""
 
 
 class Frame:
     """The program in whitened coordinates z, where the unknown is `centre + matrix @ z`."""
 
-    def __init__(
-        self, target: Unconstrained, program: Program, modes: Modes, limits: Tensor
-    ) -> None:
+    def __init__(self, target: Unconstrained, program: Program) -> None:
         self.target, in_logs = target, target.in_logs
-        self.centre, self.log_guess = modes.point, modes.log_mass()
-        self.matrix = _whitening(modes.axes, in_logs)
-        self.log_volume = self.matrix.diagonal(dim1=1, dim2=2).abs().log().sum(1)
-        self.log_guess = self.log_guess - self.log_volume
+        modes = find_modes(target.log_density, target.start, target.elements, in_logs)
+        self.centre, self.matrix = modes.point, _whitening(modes.axes, in_logs)
         scale = self.matrix.diagonal(dim1=1, dim2=2)
+        self.log_volume = scale.abs().log().sum(1)
+        self.log_guess = modes.log_mass() - self.log_volume
         self.low, self.high = (
             torch.where(in_logs, (side * limit - self.centre) / scale, side * REAL_LIMIT)
-            for side, limit in zip((-1, 1), limits, strict=True)
+            for side, limit in zip((-1, 1), limits_of(target, modes), strict=True)
         )
         build = Builder(self.low.amin(0, True), self.high.amax(0, True))
         unknown = Affine(self.centre, {INPUT: Linear(self.matrix, None, len(in_logs))})
-        self.program = build.program(
-            build.inline(program.map(lambda tensor: tensor[None]), unknown)
-        )
+        self.program = build.program(build.inline(program.map(lambda t: t[None]), unknown))
         require_same(
             lambda z, own: program.take(own)(self.unknown(z, own)),
             lambda z, own: self.program.take(own)(z),
@@ -125,11 +54,7 @@ class Frame:
         )
 
     def unknown(self, z: Tensor, elements: Tensor) -> Tensor:
-        own = (
-            tensor if len(tensor) == 1 else tensor[elements]
-            for tensor in (self.centre, self.matrix)
-        )
-        centre, matrix = own
+        centre, matrix = (t if len(t) == 1 else t[elements] for t in (self.centre, self.matrix))
         return centre + Linear(matrix, None, z.shape[-1]).apply(z)
 
 
@@ -146,212 +71,130 @@ def _whitening(axes: Tensor, in_logs: Tensor) -> Tensor:
     return matrix
 
 
+def affordable_elements(program: Program) -> int:
+    """How many get a hat at one time. None do if one alone would be too much."""
+    orthants = 2.0 ** min(program.dimension, 64)
+    room = MAX_CORNERS / 2 / (orthants * program.dimension)
+    time = _BUDGET / (3 * PLANE_COST * orthants * program.work)
+    return 0 if len(program.nodes) > _MAX_NODES else int(min(room, time))
+
+
 @dataclass
 class BoxHat:
     frame: Frame
     boxes: Boxes
-    spent: float = 0.0  # numbers computed so far
-
-    @staticmethod
-    def is_affordable(program: Program, size: int) -> bool:
-        corners = size * 2.0 ** min(program.dimension, 64)
-        return (
-            len(program.nodes) <= _MAX_NODES
-            and corners * program.dimension <= _MAX_NUMBERS / 2
-            and 3 * _PLANE * corners * program.work <= _budget(size)
-        )
+    spent: float  # numbers computed so far
 
     @classmethod
-    def of_orthants(cls, frame: Frame, steps: int) -> "BoxHat":
-        size, dimension = frame.centre.shape
-        numbers = torch.arange(size << dimension, device=frame.centre.device)
-        owner, above = numbers >> dimension, (numbers[:, None] >> numbers[:dimension] & 1).bool()
-        low, high = (
-            frame.low[owner].masked_fill(above, 0.0),
-            frame.high[owner].masked_fill(~above, 0.0),
-        )
-        unknown = torch.full_like(low[:, 0], math.inf)
-        boxes = Boxes(owner, low, high, low, torch.zeros_like(low), unknown, unknown, unknown)
-        hat = cls(frame, boxes)
-        hat.boxes = hat._surveyed(hat._fitted(replace(boxes, point=_first_point(boxes)), steps))
-        return hat
+    def of(cls, frame: Frame) -> "BoxHat | None":
+        """A first hat, unless that of some element stays useless."""
+        program, (size, dimension) = frame.program, frame.centre.shape
+        steps = 1 if dimension == 1 and size * program.work > 1e5 else 3
+        boxes = Boxes.orthants(frame.low, frame.high).fitted(program, steps)
+        hat = cls(frame, boxes.surveyed(program, 0), len(boxes) * steps * PLANE_COST * program.work)
+        useful = hat._make_useful()
+        hat._require_no_mass_at_the_limits()
+        return hat.refined(1) if useful else None
+
+    def _by_element(self, logs: Tensor) -> Tensor:
+        return segment_logsumexp(logs, self.boxes.owner, len(self.frame.centre))
 
     def log_mass(self) -> Tensor:
-        return segment_logsumexp(
-            self.boxes.log_mass.clamp(max=HUGE), self.boxes.owner, len(self.frame.centre)
-        )
+        return self._by_element(self.boxes.log_mass.clamp(max=HUGE))
 
-    def log_waste(self, trusting: bool) -> Tensor:
+    def log_waste(self, trusting: bool = True) -> Tensor:
         """The log of the proposals for one draw. If `trusting`, Laplace's mass counts as found."""
-        total = self.log_mass()
-        found = segment_logsumexp(self.boxes.log_found, self.boxes.owner, len(total))
-        return (total - (found.maximum(self.frame.log_guess) if trusting else found)).clamp(min=0)
+        found = self._by_element(self.boxes.log_found)
+        found = found.maximum(self.frame.log_guess) if trusting else found
+        return (self.log_mass() - found).clamp(min=0)
+
+    def _make_useful(self) -> bool:
+        """Each element gets the patience that it would get alone.
+
+        So that a hopeless batch fails soon, only the first patience is shared by all. Then one
+        element goes on alone, and after each success four times as many do.
+        """
+        shared, width = self.spent + _PATIENCE, 1
+        front = torch.zeros_like(self.frame.log_guess, dtype=torch.bool)
+        own = torch.zeros_like(self.frame.log_guess)
+        while (useless := (log_waste := self.log_waste()) > USELESS).any():
+            if self._room(shared) >= 1:
+                chosen = self._heaviest(log_waste, log_waste > _WASTE, self._room(shared))
+            else:
+                if not (front & useless).any():
+                    front, width = useless & (useless.cumsum(0) <= width), 4 * width
+                chosen = self._heaviest(log_waste, front & useless, math.inf)
+            if not len(chosen) or (own[useless] + self._cut_cost > _PATIENCE).any():
+                return False
+            if (len(self.boxes) + len(chosen)) * self.frame.program.dimension > MAX_CORNERS:
+                raise TooManyBoxes
+            cuts = self._counts(chosen)
+            own += cuts * self._cut_cost + (cuts > 0) * self._round_cost
+            self._cut(chosen)
+        return True
 
     def refined(self, count: float, trusting: bool = True) -> "BoxHat":
         """Cut boxes while that costs less than the rejections that it saves among `count` draws."""
-        hat, (size, dimension), work = (
-            replace(self),
-            self.frame.centre.shape,
-            self.frame.program.work,
-        )
-        cut_cost = 2 * _PLANE * (2 * dimension + 2)
-        for _ in range(_MAX_ROUNDS):
-            boxes, total, log_waste = hat.boxes, hat.log_mass(), hat.log_waste(trusting)
-            own = segment_sum(torch.ones_like(boxes.top), boxes.owner, size)
-            pays = (
-                count * log_waste.clamp(max=50).expm1()
-                > 4 * own * cut_cost + _OVERHEAD / work / size
-            )
-            needy = pays | (log_waste > math.log(_WASTE))
-            level = (total - log_waste).minimum(total - own.log() - 1e-9)
-            chosen = (
-                (boxes.log_mass > pick(level, boxes.owner)) & pick(needy, boxes.owner)
-            ).nonzero()[:, 0]
-            useless = trusting and bool((log_waste > USELESS).any())
-            allowed = self.spent + _PATIENCE * _budget(size) if useless else _budget(size)
-            room = min(
-                (allowed - hat.spent) / cut_cost / work, _MAX_NUMBERS / dimension - len(boxes)
-            )
-            if not len(chosen) or room < 1:
+        hat, size, program = replace(self), len(self.frame.centre), self.frame.program
+        allowed = max(_BUDGET, 4 * self.spent) + count * size * program.work
+        while (
+            room := min(hat._room(allowed), MAX_CORNERS / program.dimension - len(hat.boxes))
+        ) >= 1:
+            log_waste = hat.log_waste(trusting)
+            rejections = count * log_waste.clamp(max=50).expm1() * program.work
+            cuts = hat._counts(hat._heaviest(log_waste, log_waste > 0, math.inf))
+            pays = rejections > 4 * cuts * self._cut_cost + _OVERHEAD / size
+            chosen = hat._heaviest(log_waste, pays | (log_waste > _WASTE), room)
+            if not len(chosen):
                 break
-            if len(chosen) > room:
-                chosen = chosen[
-                    (boxes.log_mass - pick(total, boxes.owner))[chosen].topk(int(room)).indices
-                ]
-            kept = torch.ones_like(boxes.owner, dtype=torch.bool).index_fill_(0, chosen, False)
-            parts = [
-                hat._cut(boxes.take(chosen[span]))
-                for span in spans(len(chosen), (1 << 18) // dimension**2)
-            ]
-            hat.boxes, hat.spent = (
-                Boxes.cat([boxes.take(kept), *parts]),
-                hat.spent + _OVERHEAD * work**0.25,
-            )
-        hat._require_no_mass_at_the_limits()
+            hat._cut(chosen)
+        if hat.boxes is not self.boxes:
+            hat._require_no_mass_at_the_limits()
         return hat
 
-    def _require_no_mass_at_the_limits(self) -> None:
-        boxes, frame, size = self.boxes, self.frame, len(self.frame.centre)
-        point = boxes.point
-        outer = (
-            (point > 0.9 * frame.high[boxes.owner])
-            | (point < 0.9 * frame.low[boxes.owner])
-            | (point.abs() > 1e-3 * REAL_LIMIT)
-        ).any(1)
-        found = [
-            segment_logsumexp(part, boxes.owner, size)
-            for part in (boxes.log_found.masked_fill(~outer, -math.inf), boxes.log_found)
+    @property
+    def _cut_cost(self) -> float:
+        return Boxes.cut_cost(self.frame.program.dimension) * self.frame.program.work
+
+    @property
+    def _round_cost(self) -> float:
+        return _OVERHEAD * self.frame.program.work**0.25
+
+    def _room(self, allowed: float) -> float:
+        """For how many cuts."""
+        return (allowed - self.spent) / self._cut_cost
+
+    def _counts(self, chosen: Tensor | slice) -> Tensor:
+        owner = self.boxes.owner[chosen]
+        return segment_sum(torch.ones_like(owner, dtype=WORK), owner, len(self.frame.centre))
+
+    def _heaviest(self, log_waste: Tensor, needy: Tensor, most: float) -> Tensor:
+        """The `needy` elements' boxes that outweigh their average one, or the density itself."""
+        boxes, total = self.boxes, self.log_mass()
+        level = total - log_waste.maximum(self._counts(slice(None)).log() + 1e-9)
+        heavy = (boxes.log_mass > pick(level, boxes.owner)) & pick(needy, boxes.owner)
+        chosen = heavy.nonzero()[:, 0]
+        if len(chosen) <= most:
+            return chosen
+        return chosen[(boxes.log_mass - pick(total, boxes.owner))[chosen].topk(int(most)).indices]
+
+    def _cut(self, chosen: Tensor) -> None:
+        program, boxes = self.frame.program, self.boxes
+        parts = [
+            boxes.take(torch.ones_like(boxes.owner, dtype=torch.bool).index_fill_(0, chosen, 0))
         ]
-        worst = boxes.log_found.masked_fill(~outer, -math.inf).argmax()[None]
-        far = frame.unknown(point[worst], boxes.owner[worst])[0]
-        ok = ~(found[0] > found[1].maximum(frame.log_guess) - 7)
-        require_reach(frame.target, ok, far, boxes.owner[worst][0])
+        for span in spans(len(chosen), (1 << 18) // program.dimension**2):
+            self.spent += (span.stop - span.start) * self._cut_cost
+            halves = boxes.take(chosen[span]).cut(program, self.frame.log_guess)
+            parts.append(halves.surveyed(program, seed=int(self.spent)))
+        self.boxes, self.spent = Boxes.cat(parts), self.spent + self._round_cost
 
-    def _cut(self, boxes: Boxes) -> Boxes:
-        """Each box in two, along the axis on which that leaves the least mass."""
-        count, dimension = boxes.low.shape
-        near, width = boxes.near(), boxes.high - boxes.low
-        # A long box is cut geometrically, or where its hat has its mean if that is nearer. One
-        # that is far too heavy is cut faster, or where its hat has fallen far enough.
-        excess = (boxes.log_mass - pick(self.frame.log_guess, boxes.owner))[:, None]
-        heavy = excess > _HEAVY
-        longest = (torch.where(heavy, 7.0, 1.5) * near.abs().clamp(min=1)).minimum(width / 2)
-        falls_outward = boxes.slope * (boxes.low + boxes.high) < 0
-        enough = torch.where(heavy, excess + _HEAVY, 1.0) / boxes.slope.abs()
-        depth = torch.where(falls_outward, enough.clamp(longest / 4, longest), longest)
-        place = near + depth * (boxes.low + boxes.high).sign()
-        rows = torch.arange(count, device=near.device).repeat(2 * dimension)
-        trials = boxes.take(rows)
-        numbers = torch.arange(len(rows), device=near.device) // count
-        along = numbers[:, None] % dimension == torch.arange(dimension, device=near.device)
-        upper, old_corner = (numbers >= dimension)[:, None], trials.corner()
-        trials.low = torch.where(along & upper, place[rows], trials.low)
-        trials.high = torch.where(along & ~upper, place[rows], trials.high)
-        trials.point = _first_point(trials)  # a loose plane may have led the old one far astray
-        drop = (trials.slope * (trials.corner() - old_corner)).sum(1)
-        trials = self._fitted(
-            trials.with_plane(trials.slope, trials.top + drop - ROUNDING * drop), 2
-        )
-        masses = trials.log_mass.clamp(-HUGE, HUGE).view(2, dimension, count).logsumexp(0)
-        # Where no single cut helps, we take the longest side.
-        length = (width / (near.abs() + 1)).log().clamp(max=3).T
-        axis = (masses - masses.amin(0) - 0.01 * length).argmin(0)
-        first = axis * count + rows[:count]
-        return self._surveyed(
-            self._fitted(trials.take(torch.cat([first, first + dimension * count])), 2)
-        )
-
-    def _fitted(self, boxes: Boxes, steps: int) -> Boxes:
-        self.spent += len(boxes) * steps * _PLANE * self.frame.program.work
-        chunks = spans(len(boxes), chunk_size(boxes.low.device) // self.frame.program.width)
-        return Boxes.cat([_fit(self.frame.program, boxes.take(span), steps) for span in chunks])
-
-    def _surveyed(self, boxes: Boxes) -> Boxes:
-        program, device = self.frame.program, boxes.low.device
-        z, log_hat = draw(
-            boxes.table(),
-            uniform(boxes.low.shape, device, fixed_generator(device, int(self.spent))),
-        )
-        chunks = spans(len(boxes), chunk_size(device) // program.width)
-        values = torch.cat([program.take(boxes.owner[span])(z[span]) for span in chunks])
-        found = boxes.log_mass + (values - log_hat).clamp(max=0)
-        # A loose hat's mass and height are too large to cancel.
-        return replace(
-            boxes,
-            log_found=found.nan_to_num(-math.inf, -math.inf, -math.inf)
-            .minimum(values + 30 * boxes.low.shape[1])
-            .nan_to_num(-math.inf, -math.inf, -math.inf),
-        )
-
-
-def _budget(size: int) -> float:
-    return _BUDGET * max(1.0, size / 4000)
-
-
-def _first_point(boxes: Boxes) -> Tensor:
-    """Where a standard normal would have its best tangent."""
-    near = boxes.near()
-    return (
-        near
-        + (1 / (1 + near.abs())).maximum(1e-3 * near.abs()).minimum((boxes.high - boxes.low) / 2)
-        * (boxes.low + boxes.high).sign()
-    )
-
-
-def _fit(program: Program, boxes: Boxes, steps: int) -> Boxes:
-    """Keep the best of the hat so far, the intervals' level, and planes at points that we move.
-
-    The best point for a tangent is the mean of its own hat, so each step moves towards that.
-    """
-    poll()
-    program, low, high, point = program.take(boxes.owner), boxes.low, boxes.high, boxes.point
-    intervals, near, width, outward = (
-        program.intervals(low, high),
-        boxes.near(),
-        high - low,
-        (low + high).sign(),
-    )
-    for step in range(steps):
-        plane = program.plane(point, intervals)
-        # The slope's own error, times the distance from the point, lies below its chord.
-        below, above = point - low, high - point
-        slope = plane.slope + plane.error * (above - below) / width
-        rise = slope * torch.where(slope > 0, above, -below)
-        top = plane.height + (rise * (1 + ROUNDING) + 2 * plane.error * above * below / width).sum(
-            1
-        )
-        boxes = boxes.or_better(boxes.with_plane(slope, top))
-        if not step and not (plane.touches and top.isfinite().all()):
-            boxes = boxes.or_better(
-                boxes.with_plane(
-                    torch.zeros_like(slope), program.level(intervals)[1].expand(top.shape)
-                )
-            )
-        fall = (-outward * slope * width).clamp(-HUGE, HUGE)
-        share = torch.where(fall.abs() < 1e-3, 0.5, 1 / fall - 1 / fall.expm1())
-        distance = (point - near).abs()
-        factor = (
-            (share * width / distance).sqrt().clamp(0.25, 2).masked_fill(top.isinf()[:, None], 0.25)
-        )
-        point = (near + outward * distance * factor.nan_to_num(1.0)).clamp(low, high)
-    return replace(boxes, point=point)
+    def _require_no_mass_at_the_limits(self) -> None:
+        frame, point, owner = self.frame, self.boxes.point, self.boxes.owner
+        outer = (point > 0.9 * frame.high[owner]) | (point < 0.9 * frame.low[owner])
+        outer = (outer | (point.abs() > 1e-3 * REAL_LIMIT)).any(1)
+        far = self.boxes.log_found.masked_fill(~outer, -math.inf)
+        found = self._by_element(self.boxes.log_found).maximum(frame.log_guess)
+        worst = far.argmax()[None]
+        place = frame.unknown(point[worst], owner[worst])[0]
+        require_reach(frame.target, ~(self._by_element(far) > found - 7), place, owner[worst][0])

@@ -11,26 +11,28 @@ from torch_rs.engine.random import Generator
 from torch_rs.engine.stage import ExactStage, Proposals
 from torch_rs.families.family import Shape
 from torch_rs.families.restricted import Cut
-from torch_rs.methods.planner import Plan
+from torch_rs.methods.method import Job
+from torch_rs.methods.planner import Planner
 from torch_rs.targets.target import Target
 
 
 class Coordinates(ExactStage):
-    """`plan` is that of the target's coordinates. Joint rejection would cost their product."""
+    """`planner` is that of the target's coordinates. Joint rejection would cost their product."""
 
-    def __init__(self, target: Target, plan: Plan, total: int, recording: bool) -> None:
+    def __init__(self, target: Target, planner: Planner, total: int, recording: bool) -> None:
         """`total` is the number of draws of each element in the whole call."""
-        self.target, self.plan, self.total, self.recording = target, plan, total, recording
+        self.target, self.planner = target, planner
+        self.job = Job(total, planner.problem.size, recording)
         self.cost = target.event_shape.numel() / 16
 
     def propose(self, elements: Tensor | None, count: int, generator: Generator) -> Proposals:
-        event, sources, size = self.target.event_shape, None, self.plan.target.size
+        event, sources, size = self.target.event_shape, None, self.job.size
         if elements is not None:
             within = torch.arange(event.numel(), device=elements.device)
             sources = (elements[:, None] * event.numel() + within).flatten()
             size = len(sources)
-        stage = self.plan.auto(self.total, self.recording)
-        values = inner_draws(stage, count, size, self.target.device, generator, sources)
+        stage = self.planner.required(self.job)
+        values = inner_draws(stage, (count, size), self.target.device, generator, sources)
         return Proposals(values.view(count, -1, *event))
 
 
@@ -51,5 +53,5 @@ class DrawnCut(Cut):
         flat, device = self.map(flattened), self.low.device
         window = flat.low, flat.high
         target = Target([flat.base], *flat.support(), size, torch.Size(), WORK, device, window)
-        stage = Plan(target).auto(count, recording=False)
-        return inner_draws(stage, count, size, device, generator).view(shape)
+        stage = Planner(target).required(Job(count, size))
+        return inner_draws(stage, (count, size), device, generator).view(shape)

@@ -13,7 +13,7 @@ from torch_rs.engine.device import WORK, chunk_size, spans
 from torch_rs.engine.random import Generator, random_bits, sparse_positions, uniform
 from torch_rs.engine.segments import expand_counts, pick, pick_shared, segment_sum
 from torch_rs.engine.stage import ExactStage, Proposals, decide
-from torch_rs.methods.strips import Strips, StripsStage
+from torch_rs.methods.strip_hat import WRONG_MODE, Strips
 from torch_rs.targets.target import Target
 
 _MAX_BITS = 16  # a table of this many boxes still fits the cache
@@ -91,7 +91,7 @@ class EqualBoxes(ExactStage):
             return
         sizes, rows = [len(positions) for positions in tries], owners(torch.cat(tries))
         proposals = self.strips.propose(rows, sum(sizes) if single else 1, generator)
-        accepted = decide(proposals, rows, StripsStage.bound_remedy, generator).view(-1)
+        accepted = decide(proposals, rows, WRONG_MODE, generator).view(-1)
         draws = proposals.values.view(-1).to(self.dtype)
         for positions, own, kept in zip(
             tries[:-1], draws.split(sizes), accepted.split(sizes), strict=False

@@ -12,18 +12,20 @@ from torch import Tensor
 
 from torch_rs.engine.magnitudes import TINY
 from torch_rs.engine.random import Generator, fixed_generator
-from torch_rs.engine.stage import Exceeded, Proposals, Stage
-from torch_rs.errors import BoundError, Fault, require
+from torch_rs.engine.stage import Proposals, Stage
+from torch_rs.errors import BoundError, require
 from torch_rs.families.discrete import Categorical
 from torch_rs.families.family import standard_gamma, standard_normal
+from torch_rs.methods.method import Job, Method, Problem
 from torch_rs.methods.modes import Modes, find_modes, limits_of
 from torch_rs.readers.function_families import SEARCH_MARGIN
 from torch_rs.readers.maxima import climb
+from torch_rs.targets.function_terms import warn_of_search
 from torch_rs.targets.unconstrained import Unconstrained
 
 MAX_DIMENSION = 40
 _FREEDOM = 8.0
-_MAX_MODES, _MAX_ADDED, _MAX_RESTARTS = 12, 6, 8
+_MAX_MODES, _MAX_ADDED = 12, 6
 _REMOTE = 8.0  # a fall of the proposal's log density, which in one dimension is 7 scales out
 _GOOD = math.log(0.05)  # an acceptance rate at which we stop improving the proposal
 _REMEDY = (
@@ -88,6 +90,31 @@ class StudentMixture:
         return self.centre[rows, part] + (self.axes[rows, part] * z[..., None, :]).sum(-1)
 
 
+class FittedProposal(Method):
+    name, purposes, searches = "a fitted proposal", ("fresh", "rest", "mass"), True
+    fitted: "Fitted | None" = None
+
+    @staticmethod
+    def applies(problem: Problem) -> bool:
+        return bool(problem.density.event_shape)
+
+    def least_cost(self, job: Job) -> float:
+        return math.inf
+
+    def serves(self, job: Job) -> bool:
+        target = self.problem.unconstrained
+        return target is not None and len(target.in_logs) <= MAX_DIMENSION
+
+    def stage(self, job: Job) -> Stage | None:
+        problem, target = self.problem, self.problem.unconstrained
+        if self.fitted is None and target is not None and self.serves(job):
+            self.fitted = Fitted(target)
+            # A searched function has warned, and a user who names this method needs no warning.
+            if self.hand_over is not None and not (problem.is_product and problem.target.searched):
+                warn_of_search("this product" if problem.is_product else "the model", target.flaw)
+        return self.fitted
+
+
 class Fitted(Stage):
     budget_remedy = bound_remedy = _REMEDY
     may_exceed = True
@@ -95,13 +122,13 @@ class Fitted(Stage):
     def __init__(self, target: Unconstrained) -> None:
         self.target, (size, dimension) = target, target.start.shape
         self.generator = fixed_generator(target.start.device)
-        self.elements = torch.arange(size, device=target.start.device)
+        self.elements = target.elements
         self.count = int(min(1 << 14, max(64 * dimension, 4e8 / size / max(target.cost, 64))))
         self._suspects = target.start[None][:0]
         self.mixture = self._at_the_modes()
         for _ in range(3):
             self._refit()
-        self._improve()
+        self.search_again()
 
     def log_bound(self) -> Tensor:
         return self._log_bound
@@ -122,13 +149,6 @@ class Fitted(Stage):
             self._suspects = torch.cat([self._suspects[-8:], suspect[None]])
         return Proposals(self.target.to_value(u, elements), log_accept, slack=lambda: 1e-6)
 
-    def recover(self, exceeded: Exceeded, attempt: int) -> None:
-        """Search again, also from the proposals that exceeded the bound."""
-        if attempt >= _MAX_RESTARTS:
-            cause = f"exceeded its searched envelope {attempt + 1} times, so it seems to have none"
-            raise Fault(BoundError, cause, _REMEDY, exceeded.positions) from None
-        self._improve()
-
     def _log_ratio(self, u: Tensor, elements: Tensor | None = None) -> Tensor:
         elements = self.elements if elements is None else elements
         return self.target.log_density(u, elements) - self.proposal.take(elements).each(
@@ -147,8 +167,8 @@ class Fitted(Stage):
             target.start
             + spreads * noise * (torch.arange(tries, device=noise.device) > 0)[:, None, None]
         )
-        if target.scattered is not None:
-            starts = torch.cat([starts, target.scattered[:tries]])
+        if target.prior is not None and target.prior.cost is not None:
+            starts = torch.cat([starts, target.prior.draw(min(tries, 64), self.generator)])
             tries = len(starts)
         flat = find_modes(
             target.log_density,
@@ -228,7 +248,7 @@ class Fitted(Stage):
         top, place = climb(self._log_ratio, starts, steps, self.generator, discrete=False)
         return top, place, log_ratio.logsumexp(0) - math.log(len(u)) - top
 
-    def _improve(self) -> None:
+    def search_again(self) -> None:
         """Add components where the ratio peaks, for as long as the rate is poor."""
         top, place, log_rate = self._search()
         best = self.mixture, top, log_rate

@@ -14,10 +14,9 @@ from torch_rs.engine.device import constant
 from torch_rs.engine.magnitudes import ENDLESS
 from torch_rs.errors import Fault, require
 from torch_rs.readers.log_factor import Evaluator
-from torch_rs.targets.coordinates_map import FAR_LOG_LIMIT, LOG_LIMIT
+from torch_rs.targets.coordinates_map import FAR_LOG_LIMIT, LOG_LIMIT, REAL_LIMIT
 from torch_rs.targets.unconstrained import Unconstrained
 
-REAL_LIMIT = 1e12  # standard deviations from the mode, beyond which no proof reaches
 _STEP = 0.1
 _MAX_ITERATIONS = 120
 _STEEP = 1e30  # a change of the log density in one step, which float32 could not hold for long

@@ -6,44 +6,93 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torch_rs.engine.loop import inner_draws
 from torch_rs.engine.random import Generator, uniform
-from torch_rs.engine.segments import pick, segment_starts
-from torch_rs.engine.stage import Proposals, Stage, Status
-from torch_rs.methods.box_hat import USELESS, BoxHat, Frame, draw
-from torch_rs.methods.modes import find_modes, limits_of
+from torch_rs.engine.segments import Lottery, pick
+from torch_rs.engine.stage import ExactStage, Proposals, Stage, Status
+from torch_rs.errors import Fault, among
+from torch_rs.methods.box_hat import MAX_CORNERS, BoxHat, Frame, TooManyBoxes, affordable_elements
+from torch_rs.methods.boxes import draw_under
+from torch_rs.methods.method import Job, Method, Problem, waste
 from torch_rs.program.program import Program
 from torch_rs.recording.recording import NoProof
 from torch_rs.targets.unconstrained import Unconstrained
 
-_UNITS = 2.0**40  # into which an element's hat is cut
+_PER_CALL, _IN_SEVERAL_DIMENSIONS = 10_000, 20  # the cost of a hat, and how many times as much
+
+
+class PlanesOnBoxes(Method):
+    """A batch that is too large for one hat gets one for each `width` elements."""
+
+    name, purposes, builds_hat = "planes on boxes", ("fresh", "rest", "mass"), True
+
+    @staticmethod
+    def applies(problem: Problem) -> bool:
+        return (
+            not problem.is_product
+            or bool(problem.target.event_shape)
+            or problem.target.has_functions
+        )
+
+    def least_cost(self, job: Job) -> float:
+        """The setup grows with the orthants. On each, a plane over a normal wastes 30% an axis."""
+        dimension = min(self.problem.dimension, 20)
+        setup = _PER_CALL * (_IN_SEVERAL_DIMENSIONS if dimension > 1 else 1)
+        return setup + job.size * (
+            10 + 60 * (2**dimension - 2) + job.count * (1.3**dimension - 1.2)
+        )
+
+    def cost(self, job: Job, stage: Stage) -> float:
+        return waste(job, stage.rate) if not self.problem.is_product else 0.0
+
+    def serves(self, job: Job) -> bool:
+        return self._hats is not None
+
+    def stage(self, job: Job) -> Stage | None:
+        if (hats := self._hats) is None:
+            return None
+        return (
+            hats.part(0).stage(job.count)
+            if hats.width >= self.problem.size
+            else _InParts(hats, job)
+        )
+
+    @cached_property
+    def _hats(self) -> "_Hats | None":
+        problem, target = self.problem, self.problem.unconstrained
+        if target is None or isinstance(program := target.proof, NoProof):
+            return None
+        has_strips = problem.is_product and not problem.target.event_shape
+        start = target.start
+        if has_strips and not program.plane(start, program.intervals(start - 1, start + 1)).touches:
+            return None  # strips do better, but for a log-concave density
+        width = min(affordable_elements(program), target.size)
+        while width:
+            try:
+                hats = _Hats(target, width)
+                return hats if all(hats.part(number).first for number in hats.numbers) else None
+            except TooManyBoxes:
+                width //= 4
+            except NoProof as reason:
+                target.proof = reason
+                break
+            except Fault:
+                if not has_strips or problem.target.has_flat_factors:
+                    raise
+                break  # strips reach farther
+        return None
 
 
 class Planes:
     """The hats of one target. Each follows from the first and a count, so a seed repeats a call."""
 
-    def __init__(self, target: Unconstrained, program: Program) -> None:
-        self.target, self.program = target, program
+    def __init__(self, target: Unconstrained) -> None:
+        assert isinstance(target.proof, Program)
+        self.first = BoxHat.of(Frame(target, target.proof))
         self._stages: dict[tuple[int, bool], PlanesStage] = {}
 
-    @cached_property
-    def first(self) -> BoxHat:
-        target = self.target
-        elements = torch.arange(len(target.start), device=target.start.device)
-        modes = find_modes(target.log_density, target.start, elements, target.in_logs)
-        frame = Frame(target, self.program, modes, limits_of(target, modes))
-        steps = 1 if len(elements) * self.program.work > 1e5 and len(target.in_logs) == 1 else 3
-        return BoxHat.of_orthants(frame, steps).refined(1)
-
-    def is_useful(self) -> bool:
-        if not BoxHat.is_affordable(self.program, len(self.target.start)):
-            return False
-        try:
-            return bool((self.first.log_waste(trusting=True) < USELESS).all())
-        except NoProof as reason:
-            self.target.proof = reason
-            return False
-
     def stage(self, count: float, trusting: bool = True) -> "PlanesStage":
+        assert self.first is not None
         key = round(math.log(max(count, 1), 4)), trusting
         if key not in self._stages:
             hat = self.first.refined(4.0 ** key[0], trusting) if key != (0, True) else self.first
@@ -61,23 +110,14 @@ class PlanesStage(Stage):
         self.cost = max(hat.frame.program.width / 2, 2 * hat.frame.program.dimension)
         boxes, log_total = hat.boxes.take(hat.boxes.owner.argsort(stable=True)), hat.log_mass()
         boxes = boxes.take(boxes.log_mass > -math.inf)
-        # Each box's share is rounded up to whole units, and its hat is raised to match.
-        log_share = boxes.log_mass - pick(log_total, boxes.owner)
-        units = (log_share.exp() * _UNITS).ceil().clamp(min=1)
-        self.table, self.ends = boxes.table(), units.long().cumsum(0)
-        self.table[:, -1] = (
-            (boxes.top - boxes.log_mass) + pick(log_total, boxes.owner) + (units / _UNITS).log()
-        )
-        first_boxes = segment_starts(boxes.owner, len(log_total))
-        starts = torch.cat([self.ends.new_zeros(1), self.ends])[first_boxes]
-        self.start, self.units = starts[:-1], starts.diff()
-        self._log_mass = (
-            log_total + (self.units.to(log_total) / _UNITS).log() + hat.frame.log_volume
-        )
+        own_total = pick(log_total, boxes.owner)
+        self.lottery = Lottery((boxes.log_mass - own_total).exp(), boxes.owner, len(log_total))
+        self.table = boxes.table()  # each hat is raised to match its rounded share
+        self.table[:, -1] = (boxes.top - boxes.log_mass) + own_total + self.lottery.shares.log()
+        self._log_mass = log_total + self.lottery.totals.log() + hat.frame.log_volume
         self.rate = float((-hat.log_waste(trusting)).exp().mean().clamp(min=1e-3))
 
     def log_bound(self) -> Tensor:
-        """The hat's mass, which times the acceptance rate is the density's."""
         return self._log_mass
 
     def advance(self, status: Status) -> Stage:
@@ -86,16 +126,64 @@ class PlanesStage(Stage):
         return self.planes.stage(4 * status.count, trusting=False) if misled else self
 
     def propose(self, elements: Tensor | None, count: int, generator: Generator) -> Proposals:
-        device, program = self.table.device, self.frame.program
-        if elements is None:
-            elements = torch.arange(len(self.start), device=device)
-        start, units = pick(self.start, elements), pick(self.units, elements)
-        which = (
-            (uniform((count, len(elements)), device, generator) * units).long().minimum(units - 1)
-        )
-        box = torch.searchsorted(self.ends, which + start, right=True)
+        device, program, target = self.table.device, self.frame.program, self.frame.target
+        elements = target.elements if elements is None else elements
+        box = self.lottery.draw(elements, uniform((count, len(elements)), device, generator))
         rows = self.table.index_select(0, box.flatten()).view(*box.shape, -1)
-        z, log_hat = draw(rows, uniform((*box.shape, program.dimension), device, generator))
+        z, log_hat = draw_under(rows, uniform((*box.shape, program.dimension), device, generator))
         log_accept = program.take(elements)(z) - log_hat
-        values = self.planes.target.to_value(self.frame.unknown(z, elements), elements)
+        values = target.to_value(self.frame.unknown(z, elements), elements)
         return Proposals(values, log_accept, slack=lambda: 1e-6 + 1e-13 * log_hat.abs())
+
+
+class _Hats:
+    """The first ones are kept as far as memory allows, and so is the last that was asked for."""
+
+    def __init__(self, target: Unconstrained, width: int) -> None:
+        self.target, self.width = target, width
+        self.numbers = range(math.ceil(target.size / width))
+        self._kept: dict[int, Planes] = {}
+
+    def part(self, number: int) -> Planes:
+        if number not in self._kept:
+            boxes = sum(len(planes.first.boxes) for planes in self._kept.values() if planes.first)
+            if boxes * len(self.target.in_logs) > MAX_CORNERS:
+                self._kept.popitem()
+            own = self.target.elements[number * self.width :][: self.width]
+            with among(own if len(self.numbers) > 1 else None):
+                self._kept[number] = Planes(self.target.take(own))
+        return self._kept[number]
+
+
+class _InParts(ExactStage):
+    """Finishes the draws of one part before it needs the next hat. A mass needs the proposals."""
+
+    def __init__(self, hats: _Hats, job: Job) -> None:
+        self.hats, self.job, self.most_width = hats, job, hats.width
+        first = hats.part(0).stage(job.count)
+        self.rate, self.cost = first.rate, first.cost if job.purpose == "mass" else first.cost / 16
+
+    def log_bound(self) -> Tensor:
+        return torch.cat(
+            [self.hats.part(n).stage(self.job.count).log_bound() for n in self.hats.numbers]
+        )
+
+    def propose(self, elements: Tensor | None, count: int, generator: Generator) -> Proposals:
+        target, width = self.hats.target, self.hats.width
+        elements = target.elements if elements is None else elements
+        values = target.start.new_empty(count, len(elements), *target.event_shape)
+        log_accept = values.new_zeros(values.shape[:2])
+        for number in map(int, (elements // width).unique()):
+            columns = (elements // width == number).nonzero()[:, 0]
+            own, stage = elements[columns] % width, self.hats.part(number).stage(self.job.count)
+            with among(target.elements[number * width :][:width]):
+                if self.job.purpose == "mass":
+                    made = stage.propose(own, count, generator)
+                    values[:, columns], log_accept[:, columns] = made.values, made.log_probability()
+                else:
+                    values[:, columns] = inner_draws(
+                        stage, (count, len(own), *target.event_shape), own.device, generator, own
+                    )
+        return Proposals(
+            values, log_accept if self.job.purpose == "mass" else None, slack=lambda: 1e-6
+        )

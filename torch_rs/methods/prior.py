@@ -1,23 +1,69 @@
 """The product paper's method for a model: run it forward, and accept by the likelihood."""
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
-from torch_rs.engine.device import WORK
-from torch_rs.engine.random import Generator, drawing_from, fixed_generator
+from torch_rs.engine.device import chunk_size, spans
+from torch_rs.engine.limits import poll
+from torch_rs.engine.magnitudes import OVERFLOW
+from torch_rs.engine.random import Generator, fixed_generator
+from torch_rs.engine.segments import layers
 from torch_rs.engine.stage import Proposals, Stage
-from torch_rs.readers.log_factor import width_of
-from torch_rs.recording.recording import Recording
+from torch_rs.methods.method import Job, Method, Problem, waste
+from torch_rs.recording.recording import NoProof
+from torch_rs.targets.unconstrained import Unconstrained, reach_of
 
-_PILOT = 1 << 14  # proposals, if they are cheap
+
+class FromThePrior(Method):
+    """For weak data. It needs a proved supremum of the likelihood, and no hat."""
+
+    name, purposes, reaches_any_tail = "the prior", ("fresh", "mass"), True
+    _pilot, _least_rate = 256, 1e-2  # proposals for each element, and what they must show
+
+    @staticmethod
+    def applies(problem: Problem) -> bool:
+        return isinstance(problem.density, Unconstrained) and problem.density.prior is not None
+
+    def least_cost(self, job: Job) -> float:
+        return self._pilot * (job.size - 1)  # beside the setup of any method, one pilot is free
+
+    def cost(self, job: Job, stage: Stage) -> float:
+        return waste(job, stage.rate)
+
+    def stage(self, job: Job) -> Stage | None:
+        stage = self._stage
+        return None if stage and job.purpose == "mass" and not stage.prior.is_normalised else stage
+
+    @cached_property
+    def _stage(self) -> "PriorStage | None":
+        target = self.problem.density
+        assert isinstance(target, Unconstrained)
+        if target.prior is None or isinstance(target.proof, NoProof):
+            return None
+        likelihood = target.prior.likelihood
+        peak = likelihood.level(likelihood.intervals(*reach_of(target.in_logs)))[1]
+        if not (peak.abs() < OVERFLOW).all() or target.prior.cost is None:
+            return None
+        stage = PriorStage(target, peak.expand(target.size))
+        if (
+            self._pilot > FromThePrior._pilot
+            and not stage.pilot(FromThePrior._pilot).median() > 1e-8
+        ):
+            return None
+        rates = stage.pilot(self._pilot)
+        stage.rate = float(1 / rates.reciprocal().mean())
+        return stage if rates.min() >= self._least_rate else None
 
 
-def prior_draws(
-    forward: Recording, count: int, device: torch.device, generator: Generator
-) -> list[Tensor]:
-    """Free coordinates, and their log likelihood."""
-    with drawing_from(generator):
-        return forward.replay_many(torch.zeros(count, dtype=WORK, device=device))
+class PatientlyFromThePrior(FromThePrior):
+    """A rate that only a long pilot can show is still better than no proof."""
+
+    name, _pilot, _least_rate = "the prior, at a low rate", 1 << 14, 1e-4
+
+    def least_cost(self, job: Job) -> float:
+        return self._pilot * job.size + waste(job, FromThePrior._least_rate)
 
 
 class PriorStage(Stage):
@@ -25,23 +71,30 @@ class PriorStage(Stage):
     bound_remedy = "The model overflows at a draw from its prior. Use a narrower prior."
     portable = True
 
-    def __init__(self, forward: Recording, log_peak: float, device: torch.device) -> None:
-        self.forward, self.log_peak, self.device = forward, log_peak, device
-        self.cost = max(1.0, width_of(forward) / 4)
-        self.rate = self._pilot(max(16, min(256, int(_PILOT / self.cost))))
-        if self.rate > 1e-8:
-            self.rate = self._pilot(max(64, min(_PILOT, int(16 * _PILOT / self.cost))))
+    def __init__(self, target: Unconstrained, log_peak: Tensor) -> None:
+        assert target.prior is not None
+        self.prior, self.log_peak, self.elements = target.prior, log_peak, target.elements
+        self.cost = max(self.prior.cost or 1.0, self.prior.likelihood.width / 4)
+        self.least_width = target.size
 
-    def _pilot(self, count: int) -> float:
-        """Without its largest term, so that one lucky draw does not flatter it. NaN counts as 0."""
-        chances = self.propose(None, count, fixed_generator(self.device)).log_probability().exp()
-        return float(chances.flatten().sort().values[:-1].mean()) if chances.sum() > 0 else 0.0
+    def pilot(self, count: int) -> Tensor:
+        """Each rate without its largest term, which one lucky draw may flatter. NaN counts as 0."""
+        generator, device = fixed_generator(self.log_peak.device), self.log_peak.device
+        total = most = torch.zeros_like(self.log_peak)
+        for rows in spans(count, int(chunk_size(device) / self.cost / self.least_width)):
+            poll()
+            chances = self.propose(None, rows.stop - rows.start, generator).log_probability().exp()
+            total, most = total + chances.sum(0), most.maximum(chances.amax(0))
+        return ((total - most) / count).nan_to_num(0.0)
 
     def log_bound(self) -> Tensor:
-        return torch.full((1,), self.log_peak, dtype=WORK, device=self.device)
+        return self.log_peak
 
     def propose(self, elements: Tensor | None, count: int, generator: Generator) -> Proposals:
-        shape = count, 1 if elements is None else len(elements)
-        u, log_likelihood = prior_draws(self.forward, shape[0] * shape[1], self.device, generator)
-        log_accept = (log_likelihood - self.log_peak).reshape(shape)
-        return Proposals(u.reshape(*shape, -1), log_accept, slack=lambda: 1e-6)
+        elements = self.elements if elements is None else elements
+        layer, depth = layers(elements) if len(elements) > 1 else (0, 1)
+        u = self.prior.draw(count * depth, generator).unflatten(0, (count, depth))[
+            :, layer, elements
+        ]
+        log_accept = self.prior.likelihood.take(elements)(u) - self.log_peak[elements]
+        return Proposals(u, log_accept, slack=lambda: 1e-6)

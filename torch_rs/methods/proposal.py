@@ -27,7 +27,7 @@ class ProposalStage(Stage):
     bound_remedy = "Raise log_bound by at least that, or pass log_bound=None to search for it."
 
     def __init__(self, density: Density, proposal: Target, log_bound: Tensor | None) -> None:
-        self.density, self.proposal, self.log_bound = density, proposal, log_bound
+        self.density, self.proposal, self.bound = density, proposal, log_bound
         self.cost = max(proposal.cost, density.cost)
         self.least_width = max(density.least_width, proposal.least_width)
 
@@ -37,9 +37,9 @@ class ProposalStage(Stage):
         log_ratio, slack = self._compare(
             self.density.at_proposals(x, elements), part.log_kernel(x), part
         )
-        if self.log_bound is None:
+        if self.bound is None:
             return Proposals(x, log_ratio, slack=lambda: math.inf)
-        return Proposals(x, log_ratio.sub_(pick_shared(self.log_bound, elements)), slack=slack)
+        return Proposals(x, log_ratio.sub_(pick_shared(self.bound, elements)), slack=slack)
 
     def evaluate(self, x: Tensor, elements: Tensor | None) -> tuple[Tensor, Tensor]:
         """At any points: the least that the log ratio can be, and the proposal's log kernel."""
@@ -79,7 +79,7 @@ class ScheduleStage(ProposalStage, OneTryStage):
             cause = f"has draws that were rejected at all {self.max_stages:,} stages"
             raise Fault(BudgetError, cause, self.budget_remedy)
         if status.round:
-            self.proposal, self.log_bound = self.schedule(status.round)
+            self.proposal, self.bound = self.schedule(status.round)
         return self
 
 

@@ -1,116 +1,112 @@
-"""Rejection under a piecewise-constant hat that is proved from the factors' shapes."""
+"""Rejection under strips: how close a hat to build, for how many elements, and what to keep."""
 
 import math
-from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
-from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from torch_rs.engine.device import chunk_size
-from torch_rs.engine.random import Generator, uniform
-from torch_rs.engine.segments import pick, segment_logsumexp, segment_starts
-from torch_rs.engine.stage import Proposals, Stage, Status
-from torch_rs.errors import BoundError
-from torch_rs.integration.mesh import MAX_CELLS, Mesher
+from torch_rs.engine.device import chunk_size, spans
+from torch_rs.engine.random import Generator
+from torch_rs.engine.stage import LastChunk, Proposals, Stage, Status
+from torch_rs.errors import Fault
+from torch_rs.methods.equal_boxes import EqualBoxes, box_bits
+from torch_rs.methods.method import HandOver, Job, Method, Problem
+from torch_rs.methods.strip_hat import WRONG_MODE, Strips
+from torch_rs.recording.recording import NoProof
+from torch_rs.targets.proofs import with_proved_bounds
 from torch_rs.targets.target import Target
 
-_FEW_OFFSETS = (0.8, 2.0, 4.0, 8.0, 20.0, 1e3, 1e20)
-_MANY_OFFSETS = (*(0.2 * k for k in range(1, 20)), *(4 * 1.3**k for k in range(12)))
-_MANY_OFFSETS += (300.0, 3e3, 1e5, 1e9, 1e17, 1e32, 1e66)
-_UNITS = 2.0**44  # into which an element's hat is cut; 2**18 elements then fit in an int64
-_REMEDY = "The mode of a Factor is wrong, or its density has several modes."
+_PER_CALL, _PER_ELEMENT = 20_000, 40  # the cost of a hat, in evaluations of one factor and of all
+_WITH_A_PROOF = 10  # times as much
+_BOXES_FROM = 4096  # draws of each element
+_FEWEST_BOXES, _MAX_BOXES = 1 << 9, 1 << 21  # of one element, and over the batch
+_MANY_FACTORS = 64
+_FEW_ELEMENTS = 16  # whose hat is built at once, and kept
 
 
-class _Table(NamedTuple):
-    ends: Tensor  # of each cell's units, counted over the batch
-    start: Tensor  # each element's first unit
-    units: Tensor  # and their number
-    log_height: Tensor
-    below: Tensor | None  # each cell's floor, over its height above the floor
+class ByStrips(Method):
+    name, purposes, builds_hat = "strips", ("fresh", "rest"), True
 
+    def __init__(self, problem: Problem, hand_over: HandOver | None) -> None:
+        super().__init__(problem, hand_over)
+        self._kept: dict[float, Strips] = {}  # by looseness
+        self._boxes: EqualBoxes | None = None
+        self._failed = self._tried = False
 
-class Strips:
-    """The hat of a (sub-)batch. Heights are relative to each element's whole area."""
+    @staticmethod
+    def applies(problem: Problem) -> bool:
+        return problem.is_product and not problem.target.event_shape
 
-    def __init__(self, target: Target, looseness: float, enough: int = MAX_CELLS) -> None:
-        self.target = target = target.settled()
-        mesher = Mesher(target)
-        offsets = _MANY_OFFSETS if target.size * target.cost <= 16 else _FEW_OFFSETS
-        self.cells = cells = mesher.refine(mesher.start(offsets), looseness, enough)
-        if not target.explicit:
-            _require_promises(target.take(cells.owner), cells.left[None])
-        self.width = cells.right - cells.left
-        self.log_area = segment_logsumexp(cells.log_hat(), cells.owner, target.size)
-        log_area = pick(self.log_area, cells.owner)
-        self.squeeze = (cells.lower - log_area + self.width.log()).exp_()  # areas
-        self.hat = (cells.log_hat() - log_area).exp_()
-        self.slack = target.slack(cells.upper.nan_to_num(neginf=0.0))
-        log_rims, self.rim_power = mesher.checked_rims(self.log_area)
-        self.rims, self.rim_area = mesher.domain.rims, (log_rims - self.log_area).exp()
-        self.has_rims = bool((self.rim_area > 2.0**-54).any())
-        self.floor: Tensor | None = None  # areas that are drawn otherwise; set before any use
+    def least_cost(self, job: Job) -> float:
+        target = self.problem.target
+        cost = _PER_CALL / max(target.num_factors, 1) + _PER_ELEMENT * job.size
+        return cost if target.bounds_cells else _WITH_A_PROOF * cost
+
+    def serves(self, job: Job) -> bool:
+        """Raises `TooLoose` now, if the hat of a function would in a later call."""
+        target = self.problem.bounded
+        if (
+            target is not None
+            and self.problem.target.has_functions
+            and not (self._tried or target.searched)
+        ):
+            for span in spans(target.size, block_size(target)):
+                Strips(target.part(span), looseness_for(1))
+            self._tried = True
+        return target is not None and not self._failed
+
+    def stage(self, job: Job) -> Stage | None:
+        target = self.problem.bounded
+        if target is None or self._failed:
+            return None
+        if 2 * job.size <= target.size:
+            return StripsStage(target, job.count, None)
+        try:
+            return self._for_all(target, job)
+        except Fault as fault:
+            self._failed = fault.kind is ValueError and self._paper_may_succeed()
+            if not self._failed:
+                raise
+            return None
+
+    def _paper_may_succeed(self) -> bool:
+        """Where strips fail for a factor's pole or its unknown shape, it can propose from that."""
+        target, peaks = self.problem.target, self.problem.peaks
+        if self.hand_over is None or target.has_functions or peaks.usable is not True:
+            return False
+        return not (target.bounds_cells and (target.window or peaks.heights.isfinite().all()))
 
     @cached_property
-    def _table(self) -> _Table:
-        """The areas to draw from, rounded up to whole units so that none is lost."""
-        area = self.hat if self.floor is None else self.hat - self.floor
-        units = (area * _UNITS).ceil_().clamp_(min=1)
-        area, ends, owner = units / _UNITS, units.long().cumsum(0), self.cells.owner
-        starts = torch.cat([ends.new_zeros(1), ends])[segment_starts(owner, self.target.size)]
-        log_height = (area / self.width).log() + pick(self.log_area, owner)
-        below = None if self.floor is None else self.floor / area
-        return _Table(ends, starts[:-1], starts.diff(), log_height, below)
+    def _closer(self) -> "ByStrips | None":
+        """A promised mode bounds each factor alone, and a proof sees many slopes cancel."""
+        target = self.problem.target
+        promised = sum(t.num_factors for t in target.terms if t.bounds_cells and not t.explicit)
+        if promised < _MANY_FACTORS or target.size > _FEW_ELEMENTS or target.searched:
+            return None
+        with suppress(NoProof, Fault, ValueError):
+            return ByStrips(Problem(with_proved_bounds(target, despite_promises=True)), None)
+        return None
 
-    def total(self) -> Tensor:
-        """Each element's area to draw from."""
-        return self._table.units.to(self.hat.dtype) / _UNITS + self.rim_area.sum(0)
-
-    def propose(self, rows: Tensor | None, count: int, generator: Generator) -> Proposals:
-        """`rows` are positions in this hat's own batch."""
-        part, table = self.target.take(rows), self._table
-        start, units = (f if rows is None else pick(f, rows) for f in (table.start, table.units))
-        which, where = uniform((2, count, part.size), part.device, generator)
-        cell = torch.searchsorted(
-            table.ends, (which * units).long().minimum(units - 1) + start, right=True
-        )
-        x = torch.addcmul(pick(self.cells.left, cell), pick(self.width, cell), where)
-        if part.discrete:
-            x = x.floor_().minimum(pick(self.cells.right, cell) - 1)
-        log_kernel, slack = part.log_kernel(x), pick(self.slack, cell)
-        if not (part.explicit or part.searched):
-            sound = (log_kernel + slack >= pick(self.cells.lower, cell)).all(0)
-            part.require(sound, "has a density below its squeeze", _REMEDY, BoundError)
-        log_accept = log_kernel - pick(table.log_height, cell)
-        if table.below is not None:
-            below = pick(table.below, cell)
-            log_accept = (log_accept.exp_() - below).clamp_(min=0).log_()
-            slack = slack * (1 + below)
-        if self.has_rims:
-            x, log_accept = self._with_rims(rows, x, log_accept, generator)
-        return Proposals(x, log_accept, slack=lambda: slack)
-
-    def _with_rims(
-        self, rows: Tensor | None, x: Tensor, log_accept: Tensor, generator: Generator
-    ) -> tuple[Tensor, Tensor]:
-        index = slice(None) if rows is None else rows
-        which, where = uniform((2, *x.shape), x.device, generator)
-        shares = (self.rim_area / self.total())[:, index]
-        for side, chosen in enumerate((which < shares[0], 1 - which < shares[1])):
-            origin, point = self.rims.origin[side, index], self.rims.point[side, index]
-            draw = origin + (point - origin) * where ** (1 / self.rim_power[side, index])
-            x, log_accept = torch.where(chosen, draw, x), log_accept.masked_fill(chosen, 0.0)
-        return x, log_accept
-
-
-def _require_promises(target: Target, x: Tensor) -> None:
-    """A close hat hides a wrong mode from the proposals, so we look for higher points here."""
-    for term in target.terms:
-        if not (term.explicit or term.is_function):
-            peak = term.log_peak()
-            kept = (term.log_kernel(x) <= peak + target.slack(peak)).all(0)[0]
-            target.require(kept, "has a factor above its promised peak", _REMEDY, BoundError)
+    def _for_all(self, target: Target, job: Job) -> Stage | None:
+        if self._closer is not None:
+            try:
+                return self._closer.stage(job)
+            except Fault as fault:
+                if fault.kind is not ValueError:
+                    raise
+        many = job.count >= _BOXES_FROM and target.size * _FEWEST_BOXES <= _MAX_BOXES
+        if many and not (job.recording or target.searched):
+            bits = min(box_bits(int(job.count)), (_MAX_BOXES // target.size).bit_length() - 1)
+            if self._boxes is None or self._boxes.bits != bits:
+                self._boxes = EqualBoxes(target, bits)
+            if self._boxes.most_slow < 0.5:
+                return self._boxes
+        if target.size * math.sqrt(job.count) > block_size(target) and target.size > _FEW_ELEMENTS:
+            return StripsStage(target, job.count, None)
+        if (looseness := looseness_for(job.count)) not in self._kept:
+            self._kept[looseness] = Strips(target, looseness)
+        return StripsStage(target, job.count, self._kept[looseness])
 
 
 def looseness_for(count: float) -> float:
@@ -122,14 +118,12 @@ def looseness_for(count: float) -> float:
 
 
 class StripsStage(Stage):
-    """Builds the hat for each chunk of open elements. A small batch's hat comes from `kept`."""
+    """Builds the hat for each chunk of open elements. A small batch's hat is `kept`."""
 
     budget_remedy = "The factors contradict each other. Check their locations and scales."
-    bound_remedy = _REMEDY
+    bound_remedy = WRONG_MODE
 
-    def __init__(
-        self, target: Target, count: float, kept: Callable[[float], Strips] | None, level: int = 0
-    ) -> None:
+    def __init__(self, target: Target, count: float, kept: Strips | None, level: int = 0) -> None:
         self.target, self.count, self.kept, self.level = target, count, kept, level
         self.looseness = looseness_for(count * 4**level)
         # Spare proposals are cheap beside a second hat. With few factors the first is close.
@@ -138,7 +132,7 @@ class StripsStage(Stage):
         self.portable = target.explicit
         if kept is None:
             self.most_width = max(1, int(block_size(target) * min(1, self.looseness) / 4**level))
-        self._last: tuple[Tensor | None, Strips] | None = None
+        self._of_chunk = LastChunk(lambda elements: Strips(target.take(elements), self.looseness))
 
     def advance(self, status: Status) -> Stage:
         """Elements that a hat leaves open for long get a closer one."""
@@ -148,11 +142,8 @@ class StripsStage(Stage):
 
     def propose(self, elements: Tensor | None, count: int, generator: Generator) -> Proposals:
         if self.kept is not None:
-            return self.kept(self.looseness).propose(elements, count, generator)
-        last = self._last
-        if last is None or last[0] is not elements:
-            last = self._last = elements, Strips(self.target.take(elements), self.looseness)
-        return last[1].propose(None, count, generator)
+            return self.kept.propose(elements, count, generator)
+        return self._of_chunk(elements).propose(None, count, generator)
 
 
 def block_size(target: Target) -> int:

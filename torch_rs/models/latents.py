@@ -1,4 +1,4 @@
-"""One latent site of a Pyro model, and the map from free coordinates onto its support."""
+"""One latent site of a Pyro model, and the map from unconstrained coordinates onto its support."""
 
 import math
 from dataclasses import dataclass
@@ -39,7 +39,7 @@ class Site(NamedTuple):
 
 class Placed(NamedTuple):
     value: Tensor
-    log_density: Tensor  # of its free coordinates: the prior's, with the Jacobian
+    log_density: Tensor  # of its coordinates, with the Jacobian: of each row, or else in all
 
 
 @dataclass
@@ -50,8 +50,8 @@ class Latent:
     base_shape: torch.Size  # before any transforms
     free_shape: torch.Size
     sides: Sides | None  # if the support is a box
-    used: Tensor | None  # the flat free coordinates that count, if some are spare
-    form: Form | None
+    used: Tensor | None  # the flat unconstrained coordinates that count, if some are spare
+    drawable: bool  # whether `draw` follows its density
     flat: bool  # whether a mask or an improper prior leaves some of it without a distribution
     on_simplex: bool
     transforms: list[type]  # between its base and its value
@@ -83,7 +83,7 @@ class Latent:
             except NotImplementedError:
                 raise ValueError(
                     f"site {name!r} has the support {extent}, onto which torch has no bijection. "
-                    "Sample free coordinates, and compute it from them."
+                    "Sample unconstrained coordinates, and compute it from them."
                 ) from None
         used = None
         if site.spare is not None:
@@ -93,9 +93,11 @@ class Latent:
             law.partly_flat is not False
             or not torch.as_tensor(site.mask is None or site.mask).all()
         )
-        form, on_simplex = FORMS.get(type(base)), extent is constraints.simplex
+        drawable, on_simplex = site.is_plain and type(base) in FORMS, extent is constraints.simplex
         shapes = shape, _kind(site), base_shape, free_shape
-        return cls(name, *shapes, sides, used, form, flat, on_simplex, list(map(type, transforms)))
+        return cls(
+            name, *shapes, sides, used, drawable, flat, on_simplex, list(map(type, transforms))
+        )
 
     @cached_property
     def open_ends(self) -> list[bool]:
@@ -127,7 +129,7 @@ class Latent:
         return all(isinstance(end, Tensor) or math.isinf(end) == is_open for end, is_open in pairs)
 
     def place(self, u: Tensor, site: Site) -> Placed:
-        """From its flat free coordinates."""
+        """From its flat unconstrained coordinates."""
         if self.used is not None:
             places = self.used.new_zeros(self.free_shape.numel())
             places[self.used] = torch.arange(1, len(u) + 1, device=u.device)
@@ -139,10 +141,23 @@ class Latent:
             value = transform(value).to(u.dtype)
         form = FORMS.get(type(base), Form())
         if not site.is_plain or site.spare is not None:
-            return Placed(value, _weighted(site, value, change))
-        if form.log_density is not None:
-            return Placed(value, form.log_density(base, u).sum())
-        return Placed(value, _log_prior(base, x, None).sum() + change.sum())
+            mask = site.mask if site.spare is None else ~site.spare
+            rows = _log_prior(site.prior, value, mask) * site.scale  # the Jacobian is not scaled
+        elif form.log_density is not None:
+            return Placed(value, form.log_density(base, u))
+        else:
+            rows = _log_prior(base, x, None)
+        if not (self.size and (self.drawable or site.spare is not None)):
+            return Placed(value, rows.sum() + change.sum() * bool(self.size))
+        change = change.reshape(*rows.shape, -1).sum(-1)
+        return Placed(
+            value, rows + (change if site.spare is None else change.masked_fill(site.spare, 0.0))
+        )
+
+    def rows_of(self, count: int, device: torch.device) -> Tensor:
+        """For each coordinate, its place among the `count` rows of the density."""
+        places = torch.arange(self.free_shape.numel(), device=device)
+        return self._used(places // max(len(places) // max(count, 1), 1))
 
     def _onto(self, extent: Any, u: Tensor) -> tuple[Tensor, Tensor]:
         """The point, and the log Jacobian with the batch's dimensions in front."""
@@ -155,7 +170,7 @@ class Latent:
         return x, transform.log_abs_det_jacobian(u, x)
 
     def draw(self, site: Site) -> Tensor:
-        """Flat free coordinates from the prior, if it has a `form`."""
+        """Flat unconstrained coordinates from the prior, if it is `drawable`."""
         base = _source(site)[0]
         if (draw := FORMS[type(base)].draw) is not None:
             return self._used(draw(base, self.base_shape))
@@ -183,7 +198,7 @@ def rounded(x: Tensor, low: Tensor, high: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 def _source(site: Site) -> tuple[Any, list[td.Transform]]:
-    """Where the free coordinates land first. A weighted density needs the value's own."""
+    """Where the unconstrained coordinates land first. A weighted density needs the value's own."""
     direct = not site.is_plain or site.spare is not None
     return (core_of(site.prior), []) if direct else as_image(site.prior)
 
@@ -197,12 +212,3 @@ def _kind(site: Site) -> tuple[Any, ...]:
 def _log_prior(prior: Any, value: Tensor, mask: Any) -> Tensor:
     values, inside = observe(prior, value, mask, mapped_onto=True)
     return values if inside is ALWAYS else torch.where(inside, values, -math.inf)
-
-
-def _weighted(site: Site, value: Tensor, change: Tensor) -> Tensor:
-    """Pyro's masks and scales leave the Jacobian alone. Spare rows count for nothing."""
-    if site.spare is None:
-        return (_log_prior(site.prior, value, site.mask) * site.scale).sum() + change.sum()
-    batch = site.prior.batch_shape
-    change = torch.where(site.spare, 0.0, change.reshape(*batch, -1).sum(-1))
-    return (_log_prior(site.prior, value, ~site.spare) * site.scale).sum() + change.sum()

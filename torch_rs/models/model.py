@@ -1,36 +1,42 @@
-"""A Pyro model as a density of one vector of free coordinates."""
+"""A Pyro model as a function of unconstrained coordinates: recorded, and read into a graph."""
 
-import math
 from collections.abc import Callable
-from dataclasses import replace
-from functools import cached_property, partial
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from torch_rs.engine.device import WORK, spans, under_torch_func
-from torch_rs.engine.magnitudes import OVERFLOW
-from torch_rs.engine.random import drawing_privately
 from torch_rs.engine.validation import Unvalidated
-from torch_rs.errors import Refuted
-from torch_rs.models.latents import Placed, Site, ends_of, rounded
+from torch_rs.errors import batch_indices, shown
+from torch_rs.models.forward import Forward
+from torch_rs.models.graph import FactorGraph, SiteFactor
+from torch_rs.models.latents import ends_of, rounded
 from torch_rs.models.model_run import ModelRun
 from torch_rs.models.model_survey import FILLER, some_points, survey
 from torch_rs.program.lowering import lower
 from torch_rs.program.program import Program
-from torch_rs.readers.agreement import Disagreement, Translation
+from torch_rs.readers.agreement import FunctionNotes, Translation
 from torch_rs.readers.function_inputs import Inputs
 from torch_rs.readers.log_factor import REPLAYED, LogFactor, width_of
 from torch_rs.readers.site_density import joined_margins
 from torch_rs.recording.recorder import IsRandom, record
-from torch_rs.recording.recording import Constant, NoProof, Recording, Slot, Step, aten, mapped
-from torch_rs.targets.unconstrained import Unconstrained, builder_for, reach_of
+from torch_rs.recording.recording import (
+    Constant,
+    NoProof,
+    Recording,
+    Slot,
+    Step,
+    aten,
+    leaves,
+    mapped,
+)
+from torch_rs.targets.coordinates_map import LOG_LIMIT, REAL_LIMIT
+from torch_rs.targets.unconstrained import builder_for, reach_of
 
 _MAX_STEPS = 1500  # of a recording that we try to bound
-_IN_PYTHON = 5e5  # the cost of a run of the model, in numbers
-_DENSITY, _LIKELIHOOD, _LATENTS = slice(2), slice(2, 3), slice(3, None)  # among the outputs
 
 
 class Model:
@@ -39,55 +45,59 @@ class Model:
     def __init__(self, call: Callable[[], Any], like: Tensor) -> None:
         self.structure, self.points = survey(call, like)
         self.latents, self.like = self.structure.latents, self.structure.like
-        self.in_logs = torch.cat(
-            [latent.in_logs(self.like.device) for latent in self.latents.values()]
-        )
-        example = self.points[0].to(self.like.dtype)
+        self.in_logs, self._graph = self.structure.in_logs(), cast(FactorGraph | None, None)
+        self._values = slice(2, 2 + 3 * len(self.latents))  # among the outputs
+        example, start = self.points[0].to(self.like.dtype), self.points[:1]
         self.factor = LogFactor(self._outputs, (), torch.Size(), example, "model")
-        self.recording: Recording | None = None
-        self.flaw: NoProof | None = None
-        try:
-            self.recording = self.factor.record(self.points[0])
-        except NoProof as reason:
-            self.factor.require_no_chance(reason, self.points[0], self._random_site)
-            self._refute(reason)
-        else:
-            self._inputs = self._read_inputs()
+        self.translation = Translation.of(self.factor, FunctionNotes(), start[0], self._lowered)
+        self.factor.require_no_chance(self.translation.flaw, start[0], self._random_site)
+        if self.translation.is_in_use:
+            only, ends = (
+                start.new_zeros(1, dtype=torch.int64),
+                reach_of(self.in_logs, LOG_LIMIT, REAL_LIMIT),
+            )
+            with torch.no_grad():
+                self.translation.validate(
+                    start, 0 * start + 1, torch.stack(ends), only, lambda u, _: 0 * u[:, 0]
+                )
+        self.note_inputs()
+
+    @property
+    def graph(self) -> FactorGraph | None:
+        return None if self.translation.program is None else self._graph
 
     def _outputs(self, u: Tensor) -> list[Tensor]:
-        """The log density and its margins, the log likelihood, and each latent with its ends."""
+        """The log density and its margins, each latent with its ends, and each site's density."""
         run = self.structure.run(u)
+        self._labels = run.labels
         latents = [(run.latents[name], *ends_of(run.sites[name], u)) for name in self.latents]
         margins = joined_margins(run.all_margins(), u)
-        return [
-            run.log_joint(),
-            margins,
-            run.log_likelihood(),
-            *(t for own in latents for t in own),
-        ]
+        return [run.log_joint(), margins, *leaves(latents), *run.densities.values()]
 
     def _run(self, u: Tensor) -> ModelRun:
         with Unvalidated():
             return self.factor.in_some_dtype(lambda: self.structure.run(self.factor.cast(u)))
 
     def _random_site(self) -> str:
-        names: list[str] = []
-
-        def densities(u: Tensor) -> list[Tensor]:
-            run = self.structure.run(u)
-            names.extend(run.margins)
-            return [(run.priors | run.likelihoods)[name] for name in names]
-
         try:
-            record(densities, [self.factor.cast(self.points[0])])
+            record(
+                lambda u: self._outputs(u)[self._values.stop :], [self.factor.cast(self.points[0])]
+            )
         except NoProof as flaw:
             if isinstance(flaw, IsRandom) and flaw.outputs:
-                return f"site {names[flaw.outputs[0]]!r}"
+                return f"site {[*self._labels][flaw.outputs[0]]!r}"
         return "it"
 
     def _read_inputs(self) -> Inputs:
         """A model that branches in Python may read other tensors at each point."""
         return Inputs.of(lambda: [self._run(point) for point in self.points])[0]
+
+    def note_inputs(self) -> None:
+        """Without a recording we go on with the model itself, which may branch, or be random."""
+        if self.translation.recording is None:
+            with Unvalidated():
+                self.points = some_points(self.structure, thoroughly=True)
+        self._inputs = self._read_inputs()
 
     def is_current(self) -> bool:
         try:
@@ -95,18 +105,35 @@ class Model:
         except ValueError:  # its structure has changed
             return False
 
-    def _part(self, outputs: slice, recording: Recording | None = None) -> Recording:
-        recording = recording or self.recording
-        assert recording is not None
-        return recording.only(recording.outputs[outputs])
+    # Its graph
 
-    # Its translation
+    @torch.no_grad()
+    def _lowered(self, recording: Recording) -> Program:
+        recording = self._with_unit_sums(recording)
+        wanted = recording.only([recording.outputs[1], *recording.outputs[self._values.stop :]])
+        if len(wanted.steps) > _MAX_STEPS:
+            raise NoProof(f"takes {len(wanted.steps):,} operations, too many to bound")
+        build, places = (
+            builder_for(self.in_logs),
+            torch.arange(len(self.in_logs), device=self.like.device),
+        )
+        margins, *densities = lower(wanted, build, build.unknown)
+        factors, columns = [], self.structure.by_site(places)
+        for (name, labels), density in zip(self._labels.items(), densities, strict=True):
+            latent, rows = self.latents.get(name), None
+            if latent is not None and latent.drawable:
+                rows = torch.full_like(places, -1)
+                rows[columns[name]] = latent.rows_of(density.size, places.device)
+            if density.size:
+                factors.append(SiteFactor(name, *labels, density, latent is not None, rows))
+        if margins.size:
+            factors.append(SiteFactor("its parameters", "valid", (), build.valid(margins)))
+        self._graph = FactorGraph(self, build, factors, places[None])
+        return self._graph.program
 
-    @cached_property
-    def _simplified(self) -> Recording:
+    def _with_unit_sums(self, recording: Recording) -> Recording:
         """A categorical divides shares by their sum. For a latent on the simplex that is 1."""
-        assert self.recording is not None
-        values = zip(self.latents.values(), self.recording.outputs[_LATENTS][::3], strict=True)
+        values = zip(self.latents.values(), recording.outputs[self._values][::3], strict=True)
         shares = [value for latent, value in values if latent.on_simplex and not latent.transforms]
         ones: dict[Slot, Constant] = {}
 
@@ -114,141 +141,63 @@ class Model:
             return ones.get(part, part) if isinstance(part, Slot) else part
 
         steps = []
-        for op, args, kwargs, results in self.recording.steps:
+        for op, args, kwargs, results in recording.steps if shares else ():
             if op is aten.sum.dim_IntList and args[0] in shares and list(args[1] or ()) == [-1]:
                 ones[results[0]] = Constant(self.points.new_ones(results[0].shape))
             else:
                 steps.append(Step(op, mapped(replaced, args), mapped(replaced, kwargs), results))
-        return replace(
-            self.recording, steps=steps, outputs=mapped(replaced, self.recording.outputs)
+        return (
+            Recording(recording.inputs, steps, mapped(replaced, recording.outputs))
+            if ones
+            else recording
         )
 
-    @cached_property
-    def translation(self) -> Translation | None:
-        """The program or else the recording, if it agrees with the model."""
-        if self.recording is None:
-            return None
-        density, program, (low, high) = (
-            self._part(_DENSITY),
-            None,
-            reach_of(self.in_logs, 150.0, 1e12),
-        )
-        with torch.no_grad():
-            try:
-                if len(density.steps) > _MAX_STEPS:
-                    raise NoProof(f"takes {len(density.steps):,} operations, too many to bound")
-                lowered = self._part(_DENSITY, self._simplified)
-                program = self.factor.program(lowered, *(end[0] for end in reach_of(self.in_logs)))
-            except NoProof as reason:
-                self.flaw = reason
-            translation, centre = Translation(self.factor, density, program), self.points[:1]
-            only, ends = centre.new_zeros(1, dtype=torch.int64), torch.stack([low, high])
-            try:
-                translation.validate(centre, 0 * centre + 1, ends, only, lambda u, _: 0 * u[:, 0])
-            except Disagreement as reason:
-                self._refute(reason)
-                return None
-        return translation
-
-    def review(self, u: Tensor, elements: Tensor) -> None:
-        """Hold the translation against the model, at some proposals."""
-        try:
-            if self.translation is not None:
-                self.translation.require_agreement(u, elements)
-        except Disagreement as reason:
-            self._refute(reason)
-            raise Refuted(ValueError, str(reason), "Please report it.") from None
-
-    def _refute(self, reason: NoProof) -> None:
-        """Go on with the model itself, which may then branch, or change between runs."""
-        self.recording, self.flaw = None, reason
-        with Unvalidated():
-            self.points = some_points(self.structure, thoroughly=True)
-        for name in ("translation", "free", "forward"):
-            vars(self).pop(name, None)
-        self._inputs = self._read_inputs()
-
-    @cached_property
-    def free(self) -> Unconstrained:
-        density = None if self.translation is None else self.translation.recording
-        return Unconstrained(
-            self.points[:1],
-            self.in_logs,
-            self.factor.evaluator(density),
-            self._prove,
-            cost=_IN_PYTHON if density is None else max(width_of(density) / 2, 1),
-            flat=", ".join(f"site {name!r}" for name in self.flat_sites),
-            name_point=self._named_point,
-        )
-
-    def _prove(self) -> Program:
-        if self.flaw is not None:
-            raise self.flaw
-        assert self.translation is not None
-        assert self.translation.program is not None
-        return self.translation.program
-
-    def likelihood_peak(self) -> float:
-        """A proved bound on the log likelihood, from intervals alone."""
-        if isinstance(self.free.proof, NoProof):
-            return math.inf
-        build, likelihood = builder_for(self.in_logs), self._part(_LIKELIHOOD, self._simplified)
-        program = build.program(lower(likelihood, build, build.unknown)[0])
-        top = float(program.level(program.intervals(*reach_of(self.in_logs)))[1])
-        return top if top < OVERFLOW else math.inf
-
-    @cached_property
-    def forward(self) -> Recording | None:
-        """Draws from the prior, as free coordinates and with their log likelihood."""
-        if self.translation is None or not self.structure.drawable:
-            return None
-
-        def draw(like: Tensor) -> list[Tensor]:
-            free = {}
-
-            def choose(site: Site) -> Placed:
-                latent = self.latents[site.name]
-                free[site.name] = self.factor.cast(latent.draw(site))
-                return latent.place(free[site.name], site)
-
-            run = ModelRun(choose, self.factor.cast(self.like)).of(self.structure.call)
-            invalid = (joined_margins(run.all_margins(), like) < 0).any()
-            u = torch.cat([free[name] for name in self.latents])
-            return [u, run.log_likelihood().masked_fill(invalid, math.nan)]
-
-        try:
-            with drawing_privately():
-                return record(draw, [self.like], random=True)
-        except NoProof:
-            return None
+    def forward(self, coordinates: Tensor) -> Forward | None:
+        return Forward.of(self.structure, self.factor, self.points[0], coordinates)
 
     # What users are told
 
-    @property
-    def flat_sites(self) -> list[str]:
-        return [name for name, latent in self.latents.items() if latent.flat]
+    def _by_site(self, coordinates: Tensor) -> dict[str, Tensor]:
+        """The places of these coordinates in their own sites."""
+        chosen = self.structure.by_site(
+            torch.zeros_like(self.in_logs).index_fill(0, coordinates, True)
+        )
+        return {name: own.nonzero()[:, 0] for name, own in chosen.items() if own.any()}
 
-    def _named_point(self, u: Tensor, element: Tensor | None = None) -> str:
-        def shown(value: Tensor) -> str:
-            numbers = ", ".join(f"{number:.4g}" for number in value.flatten()[:4].cpu().tolist())
-            return f"[{numbers}{', ...' * (value.numel() > 4)}]" if value.dim() else numbers
+    def sites_at(self, coordinates: Tensor) -> list[str]:
+        return list(self._by_site(coordinates))
 
-        latents = list(self._run(u).latents.items())
-        return ", ".join(f"{name} = {shown(value)}" for name, value in latents[:4])
+    def name_point(self, u: Tensor | None, coordinates: Tensor) -> str:
+        """The latents that have these coordinates, with their values if a point is given."""
+        values, names = {} if u is None else self._run(u).latents, []
+        for name, places in list(self._by_site(coordinates).items())[:4]:
+            latent, value = self.latents[name], values.get(name)
+            if len(places) < latent.size and latent.shape == latent.free_shape:
+                own = places if latent.used is None else latent.used[places]
+                first = batch_indices(own[:1], latent.shape)[0]
+                name += f"[{', '.join(map(str, first))}]" + " onwards" * (len(own) > 1)
+                value = None if value is None else value.flatten()[own].squeeze(0)
+            names.append(name if value is None else f"{name} = {shown(value)}")
+        return ", ".join(names)
 
     def why_undefined(self, u: Tensor) -> str | None:
         """The site whose density is NaN at this point."""
         complaints = self._run(u).complaints()
         for name in sorted(complaints, key=lambda name: "invalid" not in complaints[name]):
-            return f"has at site {name!r} {complaints[name]}, where {self._named_point(u)}"
+            where = self.name_point(u, torch.arange(len(u), device=u.device))
+            return f"has at site {name!r} {complaints[name]}, where {where}"
         return None
 
     # At many points
 
     def _live(self) -> Recording | None:
         """On a fresh graph, if a gradient may be wanted."""
-        fresh = torch.is_grad_enabled() and self.translation is not None
-        return self.factor.record(self.points[0]) if fresh else self.recording
+        recording = self.translation.recording
+        return (
+            self.factor.record(self.points[0])
+            if recording and torch.is_grad_enabled()
+            else recording
+        )
 
     def _evaluate(
         self, u: Tensor, outputs: slice, finish: Callable[[list[Tensor]], list[Tensor]]
@@ -258,7 +207,7 @@ class Model:
         if (recording := self._live()) is None:
             parts = (self._called(u[span], outputs) for span in spans(len(u), self.factor.chunk))
             return [torch.cat(column) for column in zip(*map(finish, parts), strict=True)]
-        part = self._part(outputs, recording)
+        part = recording.only(recording.outputs[outputs])
         chunks = [u[span] for span in spans(len(u), REPLAYED // width_of(part))]
 
         def replay(chunk: Tensor) -> list[Tensor]:
@@ -288,7 +237,7 @@ class Model:
             triples = zip(found[::3], found[1::3], found[2::3], strict=True)
             return [rounded(value, low, high, dtype) for value, low, high in triples]
 
-        columns = self._evaluate(u.reshape(-1, len(self.in_logs)).to(WORK), _LATENTS, finish)
+        columns = self._evaluate(u.reshape(-1, len(self.in_logs)).to(WORK), self._values, finish)
         return {
             name: column.reshape(u.shape[:-1] + latent.shape)
             for (name, latent), column in zip(self.latents.items(), columns, strict=True)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torch_rs.engine.limits import poll
 from torch_rs.models.latents import Placed, Site
+from torch_rs.models.priors import core_of
 from torch_rs.readers.observations import before
 from torch_rs.readers.site_density import Margin, margins_of, observed, placed
 
@@ -32,8 +33,8 @@ class ModelRun(Messenger):
         self._choose, self._like, self._wide = choose, like, wide
         self.sites: dict[str, Site] = {}  # the latent ones
         self.latents: dict[str, Tensor] = {}
-        self.priors: dict[str, Tensor] = {}  # log densities of the free coordinates
-        self.likelihoods: dict[str, Tensor] = {}
+        self.densities: dict[str, Tensor] = {}  # of all sites, in their order; see `Placed`
+        self.labels: dict[str, tuple[str, tuple[str, ...]]] = {}  # the family and the plates
         self.margins: dict[str, list[Margin]] = {}
         self.current: Any = None  # the site that is being read
         self._observed: dict[str, tuple[Tensor, Any]] = {}  # with the mask
@@ -50,11 +51,9 @@ class ModelRun(Messenger):
                 stacks[0][:], stacks[1][:] = handlers, plates
         return self
 
-    def log_likelihood(self) -> Tensor:
-        return sum(self.likelihoods.values(), self._like.new_zeros(()))
-
     def log_joint(self) -> Tensor:
-        return sum(self.priors.values(), self.log_likelihood())
+        sums = (density.sum() if density.dim() else density for density in self.densities.values())
+        return sum(sums, self._like.new_zeros(()))
 
     def all_margins(self) -> list[Margin]:
         return [margin for margins in self.margins.values() for margin in margins]
@@ -66,7 +65,7 @@ class ModelRun(Messenger):
             invalid = [margin.complaint for margin in margins if (margin.values < 0).any()]
             if invalid:
                 found[name] = f"an invalid parameter: {invalid[0]}"
-            elif not (self.priors | self.likelihoods)[name].isfinite():
+            elif not self.densities[name].isfinite().all():
                 found[name] = "a zero or NaN density"
         return found
 
@@ -93,12 +92,14 @@ class ModelRun(Messenger):
             mask = self._latent(site, fn, mask, scale)
         else:
             self._observation(name, fn, site["value"], mask, scale)
+        plates = tuple(plate.name for plate in reversed(site["cond_indep_stack"]))
+        self.labels[name] = type(core_of(fn)).__name__, plates
         self.margins[name], self.current = list(margins_of(fn, mask)), None
 
     def _observation(self, name: str, fn: Any, value: Any, mask: Any, scale: Any) -> None:
         value = torch.as_tensor(value, device=self._like.device)
         values, inside = observed(fn, value, mask, self._like.dtype, self._wide)
-        self.likelihoods[name] = torch.where(
+        self.densities[name] = torch.where(
             inside, values * scale if _weighs(scale) else values, -math.inf
         ).sum()
         self._observed[name] = value, mask
@@ -116,7 +117,7 @@ class ModelRun(Messenger):
         else:
             seen = None
         site = Site(name, placed(fn, self._like.device, self._wide), mask, scale, seen)
-        value, self.priors[name] = self._choose(site)
+        value, self.densities[name] = self._choose(site)
         if data is not None and seen is not None:
             value = torch.where(before(seen, fn.event_dim), data.to(value.dtype), value)
         self.sites[name] = site

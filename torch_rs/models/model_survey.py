@@ -37,7 +37,6 @@ class Structure:
     call: Callable[[], Any]
     like: Tensor  # a scalar of the draws' dtype
     latents: dict[str, Latent] = field(default_factory=dict)
-    drawable: bool = False  # whether we can run the model forward from its prior
 
     def discover(self) -> ModelRun:
         self.latents = {}
@@ -47,15 +46,18 @@ class Structure:
             return latent.place(self.like.new_zeros(latent.size), site)
 
         with _Devices(self.like.device):
-            run = _explained_run(self.call, choose, self.like)
-        plain = all(site.is_plain for site in run.sites.values())
-        self.drawable = plain and all(latent.form for latent in self.latents.values())
-        return run
+            return _explained_run(self.call, choose, self.like)
+
+    def by_site(self, u: Tensor) -> dict[str, Tensor]:
+        sizes = [latent.size for latent in self.latents.values()]
+        return dict(zip(self.latents, u.split(sizes), strict=True))
+
+    def in_logs(self) -> Tensor:
+        return torch.cat([latent.in_logs(self.like.device) for latent in self.latents.values()])
 
     def run(self, u: Tensor) -> ModelRun:
-        """At free coordinates."""
-        sizes = [latent.size for latent in self.latents.values()]
-        parts = dict(zip(self.latents, u.split(sizes), strict=True))
+        """At unconstrained coordinates."""
+        parts = self.by_site(u)
 
         def choose(site: Site) -> Placed:
             latent = self.latents.get(site.name)
@@ -156,7 +158,7 @@ def _in_its_dtype(call: Callable[[], Any], like: Tensor) -> tuple[Structure, Mod
 def some_points(structure: Structure, thoroughly: bool) -> Tensor:
     """With a positive density. Only a model without a recording can change between them."""
     like, generator = structure.like, fixed_generator(structure.like.device)
-    in_logs = torch.cat([latent.in_logs(like.device) for latent in structure.latents.values()])
+    in_logs = structure.in_logs()
     found: list[Tensor] = []
     complaints: Counter[tuple[str, str]] = Counter()
     for number, spread in enumerate(_SPREADS + _FURTHER):
@@ -186,10 +188,10 @@ def some_points(structure: Structure, thoroughly: bool) -> Tensor:
 
 
 def _require_same(first: ModelRun, second: ModelRun) -> None:
-    ours, theirs = (run.priors | run.likelihoods for run in (first, second))
+    ours, theirs = first.densities, second.densities
     for name in ours | theirs:
         both = name in ours and name in theirs
-        if not (both and torch.isclose(ours[name], theirs[name], equal_nan=True)):
+        if not (both and torch.isclose(ours[name].sum(), theirs[name].sum(), equal_nan=True)):
             raise ValueError(
                 f"the model changes between runs: site {name!r} has another density at the same "
                 "latents. Draw all of its random numbers by pyro.sample, or use SVI."

@@ -1,4 +1,4 @@
-"""What a prior's support really is, and the priors that we state in free coordinates.
+"""What a prior's support really is, and the priors that we state in unconstrained coordinates.
 
 In floats, a draw from Beta(0.001, 0.001) is 0, 1 or a wrong 0.5, and the density of Gamma(0.01, 1)
 is infinite on a thousandth of its mass. Their logits and logarithms are ordinary numbers.
@@ -81,7 +81,7 @@ def as_image(prior: Any) -> tuple[Any, list[td.Transform]]:
 
 
 class Form(NamedTuple):
-    """Of a prior and its free coordinates. The density includes the Jacobian."""
+    """Of a prior and its unconstrained coordinates. The density includes the Jacobian."""
 
     draw: Callable[[Any, torch.Size], Tensor] | None = None  # or else its own `sample` serves
     log_density: Callable[[Any, Tensor], Tensor] | None = None  # or else its `log_prob`

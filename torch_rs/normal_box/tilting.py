@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_rs.engine.limits import current_limits
 from torch_rs.engine.magnitudes import ENDLESS, TINY
 from torch_rs.engine.random import Generator, fixed_generator, uniform
-from torch_rs.engine.stage import Proposals, Stage, Status
+from torch_rs.engine.stage import LastChunk, Proposals, Stage, Status
 from torch_rs.errors import BudgetError, Fault
 from torch_rs.families.family import standard_normal
 from torch_rs.normal_box.normal_interval import NormalInterval
@@ -134,7 +134,7 @@ class TiltingStage(Stage):
             self.most_width = tilts.most_width
         if self._whole is None:
             self.rate = 0.5  # spare proposals are cheap beside a second tilt
-        self._last: tuple[Tensor | None, _Drawer] | None = None
+        self._of_chunk = LastChunk(lambda elements: _Drawer(tilts.of(elements)))
 
     def tries(self, status: Status, lacking: Tensor | None) -> int:
         tries, (each, in_all) = super().tries(status, lacking), _FIRST_ROUND
@@ -152,10 +152,7 @@ class TiltingStage(Stage):
     def propose(self, elements: Tensor | None, count: int, generator: Generator) -> Proposals:
         if self._whole is not None:
             return self._whole.propose(elements, count, generator)
-        last = self._last
-        if last is None or last[0] is not elements:
-            last = self._last = elements, _Drawer(self.tilts.of(elements))
-        return last[1].propose(None, count, generator)
+        return self._of_chunk(elements).propose(None, count, generator)
 
     def _refuse_hopeless(self, elements: Tensor | None) -> None:
         """A pilot's mean weight is the acceptance rate, also where it accepts nothing."""

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_rs.engine.device import memory_size
 from torch_rs.recording.func_wrappers import wants_gradient
 from torch_rs.recording.recording import NoProof
 
@@ -19,6 +20,13 @@ Range = tuple[Tensor, Tensor]
 INPUT = 0  # the number of the node that is the unknown
 _DENSE = 16  # a node of so few entries gets a full matrix
 _LARGEST = 1 << 26  # numbers in one matrix
+
+
+def require_room(numbers: int, device: torch.device, elements: int = 1) -> None:
+    """For a matrix of each of some batch elements, which memory alone limits."""
+    total = numbers * elements
+    if numbers > _LARGEST or (total > _LARGEST and total > memory_size(device) // 64):
+        raise NoProof("is too large")
 
 
 def is_zero(tensor: Tensor) -> bool:
@@ -154,12 +162,20 @@ class Affine:
 
     # Building, with one leading dimension
 
+    def substituted(self, values: Mapping[int, "Affine"]) -> "Affine":
+        """With an expression in the place of each node."""
+        total = Affine(self.offset, {})
+        for number, t in self.terms.items():
+            picked = values[number].rows(t.listed().flatten()) * t.weights.flatten(1)
+            total = total + picked.summed(t.weights.shape[-1])
+        return total
+
     def pruned(self) -> "Affine":
         return Affine(self.offset, {n: t for n, t in self.terms.items() if not is_zero(t.weights)})
 
     def rows(self, index: Tensor) -> "Affine":
-        if any(len(index) * t.weights[:, 0].numel() > _LARGEST for t in self.terms.values()):
-            raise NoProof("is too large")
+        for t in self.terms.values():
+            require_room(len(index) * t.weights.shape[-1], index.device, len(t.weights))
         terms = {
             number: Linear(
                 t.weights[:, index], None if t.columns is None else t.columns[index], t.width

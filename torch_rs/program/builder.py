@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_rs.engine.limits import poll
 from torch_rs.engine.magnitudes import HUGE
 from torch_rs.program.affine import INPUT, Affine, Linear, Range, are_equal, is_zero
+from torch_rs.program.dependence import entries_behind, rows_behind
 from torch_rs.program.program import Intervals, Node, Program, ancestry
 from torch_rs.program.rules import curves
 from torch_rs.program.rules.combinations import MAXIMUM, PRODUCT, SCALED_SQUARE, SELECT
@@ -27,7 +28,7 @@ class Builder:
 
     def __init__(self, low: Tensor, high: Tensor) -> None:
         self.nodes: dict[int, Node] = {}
-        self.like, self.dimension = low, low.shape[-1]
+        self.like, self.box, self.dimension = low, (low, high), low.shape[-1]
         self.unknown = Affine.of_node(INPUT, self.dimension, low)
         self._intervals = Intervals(self.nodes, (capped(low), capped(high)), rounding=0.0)
 
@@ -251,38 +252,13 @@ class Builder:
         if any(map(wants_gradient, self.program(x).tensors())):  # a weight of 0 may have one
             return self.node(SELECT, Affine(kept.to(self.like), {}), x, self.constant(0.0))
         x = x.where(kept, 0.0)
-        order, used = sorted(ancestry(self.nodes, [x])), dict[int, Tensor]()
-
-        def note(expression: Affine) -> None:
-            for number, t in expression.terms.items():
-                touched = (t.weights != 0).to(t.weights)
-                rows = torch.ones_like(t.weights[..., 0])
-                used[number] = (t.transposed(rows, touched) > 0) | used.get(number, False)
-
-        note(x)
-        operands: dict[int, list[Affine]] = {}
-        for number in reversed(order):
-            args = self.nodes[number].args
-            if number in used:
-                live, size = used[number], max(arg.size for arg in args)
-                live = live.repeat_interleave(size // live.shape[1], 1)
-                operands[number] = [
-                    arg if arg.size < size or live.all() else arg.where(live, 1.0) for arg in args
-                ]
-                for arg in operands[number]:
-                    note(arg)
-        made = {INPUT: self.unknown}
-
-        def rebuilt(expression: Affine) -> Affine:
-            total = Affine(expression.offset, {})
-            for number, t in expression.terms.items():
-                picked = made[number].rows(t.listed().flatten()) * t.weights.flatten(1)
-                total = total + picked.summed(t.weights.shape[-1])
-            return total
-
-        for number in sorted(operands):
-            made[number] = self.node(self.nodes[number].rule, *map(rebuilt, operands[number]))
-        return rebuilt(x)
+        made, needed = {INPUT: self.unknown}, entries_behind(self.nodes, [x])
+        for number in sorted(needed.keys() - {INPUT}):
+            rule, args = self.nodes[number]
+            rows = (rows_behind(needed[number], arg) for arg in args)
+            harmless = (a if r.all() else a.where(r, 1.0) for a, r in zip(args, rows, strict=True))
+            made[number] = self.node(rule, *(arg.substituted(made) for arg in harmless))
+        return x.substituted(made)
 
     # Whole programs
 
@@ -291,13 +267,13 @@ class Builder:
         made, first = {INPUT: x}, torch.arange(copies, device=x.offset.device)[:, None, None]
 
         def rebuilt(expression: Affine, size: int) -> Affine:
-            total = Affine(expression.offset.transpose(0, 1).flatten(1), {})
-            for number, linear in expression.terms.items():
-                columns = linear.listed() + first * (linear.width * (number != INPUT))
-                weights = linear.weights.transpose(0, 1).flatten(1)
-                total = total + (made[number].rows(columns.flatten()) * weights).summed(
-                    columns.shape[-1]
+            terms = {}
+            for number, t in expression.terms.items():
+                columns = (t.listed() + first * (t.width * (number != INPUT))).flatten(0, 1)
+                terms[number] = Linear(
+                    t.weights.transpose(0, 1).flatten(1, 2), columns, made[number].size
                 )
+            total = Affine(expression.offset.transpose(0, 1).flatten(1), terms).substituted(made)
             if copies == 1 or expression.size == size:
                 return total
             return total.rows(first.flatten().repeat_interleave(size))

@@ -22,7 +22,7 @@ from torch_rs.program.rules.rule import ROUNDING, Disc, Rule
 _SATURATED = HUGE / 1e8  # above the square of any point, and below an infinity's modest multiples
 
 
-Forward = tuple[dict[int, Tensor], dict[int, list[Tensor]]]  # each node's value, and its operands
+_Values = tuple[dict[int, Tensor], dict[int, list[Tensor]]]  # each node's value, and its operands
 
 
 class Node(NamedTuple):
@@ -134,7 +134,7 @@ class Program:
         behind = [arg for number in ancestry(self.nodes, steps) for arg in self.nodes[number].args]
         return [tensor for expression in steps + behind for tensor in expression.tensors()] or None
 
-    def _forward(self, x: Tensor) -> Forward:
+    def _forward(self, x: Tensor) -> _Values:
         values, args = {INPUT: x}, {}
         for number, node in self.nodes.items():
             args[number] = [
@@ -161,7 +161,7 @@ class Program:
         return Intervals(self.nodes, (low, high))
 
     def plane(
-        self, point: Tensor, intervals: Intervals, sign: int = 1, forward: Forward | None = None
+        self, point: Tensor, intervals: Intervals, sign: int = 1, forward: _Values | None = None
     ) -> Plane:
         """Above `sign` times the function. `point` is in the box of `intervals`."""
         values, args = forward or self._forward(point)

@@ -6,21 +6,23 @@ wrong one. The two may differ by the function's own rounding, where ours is the 
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
 from torch_rs.engine.device import spans
 from torch_rs.engine.magnitudes import OVERFLOW
-from torch_rs.errors import warn
+from torch_rs.errors import Refuted, warn
 from torch_rs.program.program import Program
+from torch_rs.readers.function_families import Effort
 from torch_rs.readers.log_factor import FAILURES, REPLAYED, LogFactor, width_of
 from torch_rs.readers.round_off import TRIALS, is_rounding
 from torch_rs.readers.witnesses import Witnesses
 from torch_rs.recording.recording import NoProof, Recording
 
-Weight = Callable[[Tensor, Tensor], Tensor]  # the other factors' log density, at points of elements
+PointWeight = Callable[[Tensor, Tensor], Tensor]  # the other factors' log density, for elements
 
 _VANISHED = -1e30  # a log density, below which float32 may overflow
 _NEGLIGIBLE, _UNDERFLOWN = 20.0, 750.0  # in the log, below the high points
@@ -32,23 +34,67 @@ class Disagreement(NoProof):
     """The translation is wrong, and so the recording may be."""
 
 
+@dataclass
+class FunctionNotes:
+    """What one function has shown in earlier calls."""
+
+    effort: Effort = field(default_factory=Effort)
+    given_up: str | None = None  # why its proof is of no use
+    refuted: bool = False  # whether its recording is of no use either
+    warned: bool = False
+
+
 @dataclass(eq=False)
 class Translation:
-    """Points are `(count, *event)`, each for one of the function's flat `elements`."""
+    """The best form of a function that we may use: a program, a recording, or neither.
+
+    Points are `(count, *event)`, each for one of the function's flat `elements`.
+    """
 
     factor: LogFactor
-    recording: Recording
-    program: Program | None  # or else the recording is replayed
+    notes: FunctionNotes
+    recording: Recording | None = None
+    program: Program | None = None
+    flaw: NoProof | None = None  # why there is no program
     _warned: bool = False
 
+    @classmethod
+    def of(
+        cls,
+        factor: LogFactor,
+        notes: FunctionNotes,
+        point: Tensor,
+        lower: Callable[[Recording], Program],
+    ) -> "Translation":
+        """It is for the caller to `validate` it."""
+        made = cls(factor, notes)
+        try:
+            made.recording = None if notes.refuted else factor.record(point)
+            program = None if made.recording is None else lower(made.recording)
+            if notes.given_up is not None:
+                raise NoProof(notes.given_up)
+            made.program = program
+        except NoProof as flaw:
+            made.flaw = flaw
+        return made
+
+    @property
+    def is_in_use(self) -> bool:
+        """Whether any value will come from our own form. One that takes many points is called."""
+        return self.program is not None or (
+            self.recording is not None and self.factor.whole is None
+        )
+
     def validate(
-        self, centre: Tensor, scale: Tensor, ends: Tensor, elements: Tensor, weight: Weight
+        self, centre: Tensor, scale: Tensor, ends: Tensor, elements: Tensor, weight: PointWeight
     ) -> None:
         """At setup, on the `Witnesses`."""
+        assert self.recording is not None
         x, columns = Witnesses(self.factor, self.recording).find(centre, scale, ends, elements)
-        self.require_agreement(x, elements[columns], lambda: weight(x, columns), drawn=False)
+        with suppress(Refuted):
+            self.review(x, elements[columns], lambda: weight(x, columns), drawn=False)
 
-    def require_agreement(
+    def review(
         self,
         x: Tensor,
         elements: Tensor,
@@ -56,6 +102,18 @@ class Translation:
         drawn: bool = True,
     ) -> None:
         """`weight` gives the other factors' log density at these points, which may be `drawn`."""
+        try:
+            if self.is_in_use:
+                self._require_agreement(x, elements, weight, drawn)
+        except Disagreement as flaw:
+            self.recording, self.program, self.flaw = None, None, flaw
+            self.notes.given_up, self.notes.refuted = str(flaw), True
+            raise Refuted(ValueError, str(flaw), "Please report it.") from None
+
+    def _require_agreement(
+        self, x: Tensor, elements: Tensor, weight: Callable[[], Tensor | float], drawn: bool
+    ) -> None:
+        assert self.recording is not None
         ours, theirs, compared = self._both(x, elements)
         if not (compared or drawn):
             raise Disagreement("raises an error at the points where we check our translation of it")
@@ -101,6 +159,7 @@ class Translation:
 
     def _both(self, x: Tensor, elements: Tensor, depth: int = 3) -> tuple[Tensor, Tensor, bool]:
         """Ours and the function's, or zeros where an operation raises; and whether any are left."""
+        assert self.recording is not None
         try:
             if self.program is None:
                 ours = self.factor.replayed(self.recording, x, elements)
@@ -118,6 +177,7 @@ class Translation:
         return ours, theirs, first[2] or second[2]
 
     def _close(self, ours: Tensor, theirs: Tensor) -> Tensor:
+        assert self.recording is not None
         folded = 0.0 if self.program is None else self.program.output.offset.abs().max()
         relative = max(1e-8, 16 * self.recording.eps)
         allowed = 1e-6 + relative * (1 + ours.abs().fmin(theirs.abs())) + 1e-12 * folded

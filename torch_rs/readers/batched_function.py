@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_rs.engine.device import WORK, chunk_size, require_float64, spans
 from torch_rs.engine.limits import poll
-from torch_rs.engine.segments import expand_counts
+from torch_rs.engine.segments import layers
 from torch_rs.engine.thread_state import FunctionMode
 from torch_rs.engine.validation import Unvalidated
 
@@ -199,10 +199,3 @@ class BatchedFunction:
 
 def _is_real(arg: object) -> bool:
     return isinstance(arg, Tensor) and arg.is_floating_point()
-
-
-def layers(elements: Tensor) -> tuple[Tensor, int]:
-    """Number the repeats of each element from 0, so that whole batches can hold them all."""
-    ordered, order = elements.sort(stable=True)
-    _, place = expand_counts(ordered.unique_consecutive(return_counts=True)[1])
-    return torch.empty_like(order).index_copy_(0, order, place), int(place.max()) + 1

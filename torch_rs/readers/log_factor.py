@@ -14,6 +14,7 @@ from torch_rs.engine.limits import poll
 from torch_rs.engine.thread_state import outside_inference, without_reads
 from torch_rs.engine.validation import Unvalidated
 from torch_rs.errors import require
+from torch_rs.program.affine import Range
 from torch_rs.program.builder import Builder
 from torch_rs.program.lowering import lower
 from torch_rs.program.program import Program
@@ -125,7 +126,7 @@ class LogFactor:
         return recording
 
     def require_no_chance(
-        self, flaw: NoProof, x: Tensor, site: Callable[[], str] = lambda: "it"
+        self, flaw: NoProof | None, x: Tensor, site: Callable[[], str] = lambda: "it"
     ) -> None:
         """Random numbers that differ between calls leave no density to draw from."""
         if not isinstance(flaw, IsRandom):
@@ -145,9 +146,9 @@ class LogFactor:
         except NoProof:
             return
 
-    def program(self, recording: Recording, low: Tensor, high: Tensor) -> Program:
-        """For points between `low` and `high`, `(dimension,)`. It has one leading dimension."""
-        build, size = Builder(low[None], high[None]), self.batch_shape.numel()
+    def program(self, recording: Recording, box: Range) -> Program:
+        """For points in a box with corners `(dimension,)`. It has one leading dimension."""
+        build, size = Builder(box[0][None], box[1][None]), self.batch_shape.numel()
         args = self._batched() if size > 1 else []
         output, *rest = lower(recording, build, build.unknown, args, size if self.closes else 1)
         for margins in rest[:1]:

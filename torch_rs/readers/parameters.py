@@ -10,6 +10,7 @@ from torch.autograd import forward_ad
 
 from torch_rs.engine.device import WORK, require_float64, unexpanded
 from torch_rs.engine.limits import current_call
+from torch_rs.engine.loop import Review
 from torch_rs.engine.magnitudes import LARGEST
 from torch_rs.errors import OutOfRange, require
 
@@ -47,7 +48,7 @@ class Snapshot:
         self._entries: list[tuple[Tensor, Tensor | float, torch.dtype]] = []
         self.complete = True  # false when something else than these tensors matters too
         self.hides_parameters = False  # whether others than these may require a gradient
-        self.reviews: list[Callable[[Tensor, Tensor], None]] = []  # of proposals, with elements
+        self.reviews: list[Review] = []
         self._watches: list[tuple[Callable[[], bool], list[Tensor]]] = []
         self._seen_in = current_call()
 

@@ -12,16 +12,18 @@ import torch
 from torch import Tensor
 
 from torch_rs.engine.device import WORK
+from torch_rs.engine.loop import Review
 from torch_rs.engine.magnitudes import HUGE
 from torch_rs.engine.random import Generator, drawing_from, fixed_generator
+from torch_rs.engine.segments import layers
 from torch_rs.families.family import Edge, Family, Flag, Shape, filled, within
 from torch_rs.families.invertible import Invertible
+from torch_rs.readers.agreement import FunctionNotes
 from torch_rs.readers.audit import audit, audit_support, cdf_agrees
-from torch_rs.readers.batched_function import BatchedFunction, layers
+from torch_rs.readers.batched_function import BatchedFunction
 from torch_rs.readers.constraint_edges import is_strict, round_inward
 from torch_rs.readers.law import Law
 from torch_rs.readers.wrapper_laws import law_of, sample_from
-from torch_rs.targets.function_terms import FunctionNotes, Review
 
 _FAR = 50.0  # spreads from the centre, past which a NaN is read as overflow of a vanishing density
 

@@ -14,6 +14,7 @@ from torch_rs.integration.integrals import Integrals
 from torch_rs.sampler.public_call import public_call
 from torch_rs.sampler.sampler import Sampler
 from torch_rs.sampler.shapes import broadcast
+from torch_rs.sampler.summaries import flat_summary, required_integrals
 from torch_rs.targets.assemble import Leaf, assemble
 from torch_rs.targets.closed_products import by_coordinate, is_separable
 
@@ -32,7 +33,7 @@ def divergence(p: Sampler, q: Any) -> Tensor:
     if (twin := _twin(p)) is not None:
         value = kl_divergence(twin, _twin(q) or q)
     else:
-        entropy = p._flat_summary("entropy").expand(p._core.numel()).view(p._core)
+        entropy = flat_summary(p, "entropy").expand(p._core.numel()).view(p._core)
         value = (_cross_entropy(p, q, core) - entropy).clamp(min=0)
     return value.to(p._real_dtype()).expand(shape)
 
@@ -56,7 +57,7 @@ def _cross_entropy(p: Sampler, q: Any, core: torch.Size) -> Tensor:
     other = assemble([Leaf(q)], [], core, device=p._device)[0]
     if not is_separable(other) or other.has_flat_factors:
         raise p._lacks(f"divergence from this {type(q).__name__}", "Average log_prob over draws.")
-    integrals, live = p._required_integrals("divergence")
+    integrals, live = required_integrals(p, "divergence")
     if other.discrete != live.discrete:
         return torch.full(core, math.inf, dtype=WORK, device=p._device)
     if core.numel() != p._core.numel():

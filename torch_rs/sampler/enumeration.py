@@ -1,54 +1,37 @@
 """The values of a finite support, as Pyro's enumeration and exact sums need them."""
 
 import math
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torch_rs.engine.device import WORK, untraced
+from torch_rs.engine.device import WORK
 from torch_rs.readers.constraint_edges import edges_of, per_coordinate
 from torch_rs.readers.constraints import Satisfying
-from torch_rs.sampler.core import SamplerCore
-from torch_rs.sampler.public_call import public_call
+
+if TYPE_CHECKING:
+    from torch_rs.sampler.sampler import Sampler
 
 _MAX_VECTORS = 1 << 16
 
 
-class Enumeration(SamplerCore):
-    @property
-    def has_enumerate_support(self) -> bool:  # type: ignore[override]
-        with untraced():
-            return count_values(self._support(), self._event_shape) is not None
+def summed_normalizer(sampler: "Sampler") -> Tensor:
+    """The log normaliser of a sampler whose support can be listed."""
+    values = sampler._values().to(WORK)[:, None]
+    values = values.expand(-1, sampler._core.numel(), *sampler.event_shape)
+    return sampler._log_density(values).logsumexp(0)
 
-    def _values(self) -> Tensor:
-        return list_values(self._support(), self._event_shape, self._device).to(self._dtype)
 
-    def _summed(self) -> Tensor:
-        """The log normaliser of a sampler whose support can be listed."""
-        values = self._values().to(WORK)[:, None]
-        return self._log_density(
-            values.expand(-1, self._core.numel(), *self._event_shape)
-        ).logsumexp(0)
-
-    @public_call
-    def enumerate_support(self, expand: bool = True) -> Tensor:
-        """All values that some batch element can take, along a new first dimension."""
-        values = self._values()
-        values = values.view(len(values), *[1] * len(self._batch_shape), *self._event_shape)
-        return (
-            values.expand(len(values), *self._batch_shape, *self._event_shape) if expand else values
-        )
-
-    def _is_enumeration(self, value: Tensor) -> bool:
-        """Enumeration lists values that some elements cannot take; they are no error."""
-        rank = len(self._batch_shape) + len(self._event_shape)
-        if value.dim() <= rank:
-            return False
-        if len(value) != count_values(self._support(), self._event_shape):
-            return False
-        values = self._values()
-        return bool((value.reshape(len(values), -1, *values.shape[1:]) == values[:, None]).all())
+def is_enumeration(sampler: "Sampler", value: Tensor) -> bool:
+    """Enumeration lists values that some elements cannot take; they are no error."""
+    if value.dim() <= len(sampler.batch_shape) + len(sampler.event_shape):
+        return False
+    if len(value) != count_values(sampler._support(), sampler.event_shape):
+        return False
+    values = sampler._values()
+    return bool((value.reshape(len(values), -1, *values.shape[1:]) == values[:, None]).all())
 
 
 def _ends(support: constraints.Constraint) -> tuple[int, int] | None:

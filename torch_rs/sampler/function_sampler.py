@@ -12,6 +12,7 @@ from torch.distributions import Distribution, constraints
 from torch_rs.engine.device import WORK
 from torch_rs.engine.random import Generator
 from torch_rs.engine.stage import Exceeded, Stage
+from torch_rs.errors import Restart
 from torch_rs.estimators.monte_carlo import Estimate
 from torch_rs.families.family import Edge, larger, smaller
 from torch_rs.integration.function_integral import FunctionIntegral
@@ -35,8 +36,10 @@ from torch_rs.readers.parameters import Reader
 from torch_rs.readers.user_density import Density, moved_into
 from torch_rs.readers.wrapper_laws import law_of
 from torch_rs.sampler.arguments import describe
-from torch_rs.sampler.core import Options
-from torch_rs.sampler.sampler import Sampler
+from torch_rs.sampler.drawing import draw
+from torch_rs.sampler.enumeration import summed_normalizer
+from torch_rs.sampler.sampler import Options, Sampler
+from torch_rs.sampler.scores import estimated
 from torch_rs.sampler.shapes import Layout
 from torch_rs.targets.assemble import Leaf, assemble, read_edge, read_value
 from torch_rs.targets.lazy_gradients import refusing
@@ -166,10 +169,10 @@ class FunctionSampler(Sampler):
                 self._integral.log_value(self._integrand(), self._frame(), self._pilot)
             )
         if self.has_enumerate_support:
-            return self._summed()
+            return summed_normalizer(self)
         with torch.no_grad():
             weights = self._weights()
-        return self._estimated(*self._estimate.log_mean(weights, self._core.numel(), self._device))
+        return estimated(self, *self._estimate.log_mean(weights, self._core.numel(), self._device))
 
     def _integrand(self) -> BatchedFunction:
         return self._density
@@ -195,10 +198,11 @@ class FunctionSampler(Sampler):
     def _exactness(self) -> str:
         return "promised" if self._search is None else "searched"
 
-    def _recover(self, exceeded: Exceeded, attempt: int) -> bool:
-        if self._search is not None:
-            self._search.recover(exceeded, attempt)
-        return self._search is not None
+    def _recover(self, fault: Restart) -> bool:
+        if self._search is None or not isinstance(fault, Exceeded):
+            return False
+        self._search.recover(fault)
+        return True
 
     def _weights(self) -> Stage:
         """A stage whose mean acceptance probability is the normaliser."""
@@ -206,11 +210,11 @@ class FunctionSampler(Sampler):
 
     def _pilot(self, count: int, generator: Generator) -> Tensor:
         """Up to `count` exact draws of each element."""
-        first = self._draw(Layout(self._core, (_FIRST_PILOT, *self._core)), generator)
+        first = draw(self, Layout(self._core, (_FIRST_PILOT, *self._core)), generator)
         count = min(count, _FIRST_PILOT * _PILOT_PROPOSALS // first.proposed)
         if count <= _FIRST_PILOT:
             return first.values
-        return self._draw(Layout(self._core, (count, *self._core)), generator).values
+        return draw(self, Layout(self._core, (count, *self._core)), generator).values
 
     def _has_gradient(self) -> bool:
         density = self._density

@@ -1,5 +1,6 @@
 """What a product keeps between calls."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -10,41 +11,49 @@ from torch_rs.estimators.monte_carlo import log_acceptance
 from torch_rs.integration.integrals import Integrals
 from torch_rs.methods.best_factor import FactorStage
 from torch_rs.methods.coordinates import Coordinates
-from torch_rs.methods.planner import Plan, is_whole_family
+from torch_rs.methods.method import Job
+from torch_rs.methods.planner import Planner
 from torch_rs.normal_box.box_integrals import BoxIntegrals
-from torch_rs.normal_box.tilt import Tilts
 from torch_rs.readers.parameters import Snapshot
 from torch_rs.targets.closed_products import Reduction, by_coordinate, is_separable, reduce, stack
 from torch_rs.targets.proofs import with_twins
 from torch_rs.targets.target import Target
 
+_MASS_DRAWS = 4096  # for which the hat of a Monte Carlo normaliser is made
+
 
 class ProductCache:
     """All that follows from one set of parameter values. It holds no graph."""
 
-    def __init__(self, target: Target, snapshot: Snapshot, reducing: bool) -> None:
-        self.target, self.snapshot, self.reducing = target, snapshot, reducing
+    def __init__(self, target: Target, snapshot: Snapshot, only: Sequence[str]) -> None:
+        """A method that the user has named is the `only` one, and gets the factors as given."""
+        self.target, self.snapshot, self.only = target, snapshot, only
 
     @cached_property
     def reduction(self) -> Reduction:
         return reduce(self.target)
 
     @cached_property
-    def plan(self) -> Plan:
-        if not self.reducing:
-            return Plan(replace(self.target, terms=stack(self.target.terms)))
-        return Plan(by_coordinate(self.reduction.target) if self.splits else self.reduction.target)
+    def planner(self) -> Planner:
+        if self.only:
+            return Planner(replace(self.target, terms=stack(self.target.terms)), self.only)
+        reduced = self.reduction.target
+        return Planner(by_coordinate(reduced) if self.splits else reduced)
+
+    @cached_property
+    def _for_the_mass(self) -> Planner:
+        return Planner(self.reduction.target) if self.only else self.planner
 
     @property
     def splits(self) -> bool:
         """Whether a multivariate target is drawn coordinate by coordinate."""
         reduced = self.reduction.target
-        return bool(reduced.event_shape) and is_separable(reduced) and not is_whole_family(reduced)
+        return bool(reduced.event_shape) and is_separable(reduced) and not reduced.is_whole_family
 
-    def auto(self, count: int, recording: bool) -> Stage:
-        if self.splits:
-            return Coordinates(self.target, self.plan, count, recording)
-        return self.plan.auto(count, recording)
+    def stage(self, count: int, recording: bool) -> Stage:
+        if self.splits and not self.only:
+            return Coordinates(self.target, self.planner, count, recording)
+        return self.planner.required(Job(count, self.target.size, recording))
 
     @cached_property
     def integrals(self) -> Integrals:
@@ -53,13 +62,13 @@ class ProductCache:
 
     @cached_property
     def box_integrals(self) -> BoxIntegrals:
-        return BoxIntegrals(self.plan.tilts if self.reducing else Tilts(self.reduction.target))
+        return BoxIntegrals(self._for_the_mass.problem.tilts)
 
     @cached_property
     def estimate(self) -> tuple[Tensor, Tensor]:
         """The log normaliser of a multivariate product, and its standard error."""
         reduced = self.reduction.target
-        stage = (self.plan if self.reducing else Plan(reduced)).for_the_normaliser()
+        stage = self._for_the_mass.required(Job(_MASS_DRAWS, reduced.size, purpose="mass"))
         log_rate, error = log_acceptance(stage, reduced.size, reduced.device)
         scale = self.reduction.log_constant()
         if isinstance(stage, FactorStage):  # its bound is on the densities, and not on the kernels

@@ -1,6 +1,6 @@
 """What `Product` and `Truncated` share: a density that is a product of families on an interval."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, Unpack
 
@@ -11,20 +11,23 @@ from torch.distributions import constraints
 
 from torch_rs.engine.device import chunk_size, spans
 from torch_rs.engine.limits import poll
+from torch_rs.engine.loop import Review
 from torch_rs.engine.random import Generator
 from torch_rs.engine.stage import Exceeded, Stage
-from torch_rs.errors import Fault, Refuted, for_those_that_work, warn
+from torch_rs.errors import Refuted, Restart, TooLoose, for_those_that_work, warn
 from torch_rs.families import multivariate
 from torch_rs.integration.integrals import Integrals
-from torch_rs.methods.planner import is_whole_family
 from torch_rs.normal_box import gibbs_gradient
 from torch_rs.normal_box.box import is_normal_box
+from torch_rs.readers.agreement import FunctionNotes
 from torch_rs.readers.log_factor import LogFactor
 from torch_rs.readers.unknown_family import Unknown
-from torch_rs.sampler.core import Finish, Options
+from torch_rs.sampler.drawing import Finish, draw
+from torch_rs.sampler.enumeration import summed_normalizer
 from torch_rs.sampler.product_cache import ProductCache
 from torch_rs.sampler.public_call import public_call
-from torch_rs.sampler.sampler import Sampler
+from torch_rs.sampler.sampler import Options, Sampler
+from torch_rs.sampler.scores import estimated
 from torch_rs.sampler.shapes import Layout, as_shape
 from torch_rs.targets.assemble import Leaf, Window, assemble, stepped
 from torch_rs.targets.closed_products import Reduction, by_coordinate, is_separable, reduce
@@ -33,12 +36,11 @@ from torch_rs.targets.lazy_gradients import lazily, needs_grad
 from torch_rs.targets.support import support_of_target
 from torch_rs.targets.target import Target, gaussian_guess
 
-_MAX_RESTARTS = 8
 _ROUGH_MASS = 0.05  # a standard error of a box's log mass, beyond which we warn
 
 
 class ProductSampler(Sampler):
-    _reducing = True  # whether drawing uses closed-form products
+    _only: Sequence[str] = ()  # the method that the user has named
 
     def __init__(
         self,
@@ -80,7 +82,7 @@ class ProductSampler(Sampler):
                 target, snapshot = assemble(self._leaves, self._windows, self._core)
                 if snapshot.needs_grad():
                     target = target.map(lambda tensor: tensor.detach().clone())
-            cache = self._caches[mode] = ProductCache(target, snapshot, self._reducing)
+            cache = self._caches[mode] = ProductCache(target, snapshot, self._only)
         return cache
 
     def _live(self, cache: ProductCache) -> Target:
@@ -96,7 +98,7 @@ class ProductSampler(Sampler):
 
     def _draws_from_family(self) -> bool:
         target = self._cache().reduction.target
-        return self._reducing and is_whole_family(target) and target.terms[0].reparameterized
+        return not self._only and target.is_whole_family and target.terms[0].reparameterized
 
     def _is_reparameterized(self, target: Target) -> bool:
         if target.discrete or is_separable(target):
@@ -108,24 +110,36 @@ class ProductSampler(Sampler):
         self._require_agreement()
         return self._method(cache, count, recording), cache.target.confine
 
-    def _recover(self, exceeded: Exceeded, attempt: int) -> bool:
-        """A searched bound is searched again, more closely."""
+    def _recover(self, fault: Restart) -> bool:
+        functions = [
+            leaf.findings.function
+            for leaf in self._leaves
+            if isinstance(leaf.distribution, LogFactor)
+        ]
+        if isinstance(fault, Exceeded):
+            return self._search_again(fault, functions)
+        self._caches.clear()
+        untried = [notes for notes in functions if notes.given_up is None]
+        for notes in untried if isinstance(fault, TooLoose) else ():
+            notes.given_up = TOO_LOOSE
+        return bool(untried) or isinstance(fault, Refuted)
+
+    def _search_again(self, exceeded: Exceeded, functions: list[FunctionNotes]) -> bool:
+        """More closely, and also from the proposals that exceeded the bound."""
         cache = self._cache()
-        if (fitted := vars(cache.plan).get("fitted")) is not None:
-            fitted.recover(exceeded, attempt)
-        elif cache.target.searched and attempt < _MAX_RESTARTS:
+        if cache.planner.recover():
+            return True
+        if cache.target.searched:
             assert exceeded.positions is not None
             seed = gaussian_guess(cache.target.settled(), *cache.target.edges())[0].nan_to_num(0.0)
             seed = seed.expand(cache.target.size).index_put((exceeded.positions,), exceeded.values)
-            for leaf in self._leaves:
-                leaf.findings.function.effort.level += 1
-                leaf.findings.function.effort.seeds.append(seed)
+            for notes in functions:
+                notes.effort.level += 1
+                notes.effort.seeds.append(seed)
             self._caches.clear()
-        else:
-            return False
-        return True
+        return cache.target.searched
 
-    def _review(self) -> Callable[[Tensor, Tensor], None] | None:
+    def _review(self) -> Review | None:
         cache = self._cache()
         sources = [term.source for term in cache.target.terms if isinstance(term, Unknown)]
         if not (sources or cache.snapshot.reviews) or cache.splits:
@@ -138,25 +152,11 @@ class ProductSampler(Sampler):
 
         return review
 
-    def _fall_back(self, fault: Fault) -> bool:
-        self._caches.clear()
-        if isinstance(fault, Refuted):
-            return True
-        functions = [
-            leaf.findings.function
-            for leaf in self._leaves
-            if isinstance(leaf.distribution, LogFactor)
-        ]
-        untried = [notes for notes in functions if notes.given_up is None]
-        for notes in untried:
-            notes.given_up = TOO_LOOSE
-        return bool(untried)
-
     def _exactness(self) -> str:
-        return self._cache().plan.exactness(auto=self._reducing)
+        return self._cache().planner.exactness()
 
     def _method(self, cache: ProductCache, count: int, recording: bool) -> Stage:
-        return cache.auto(count, recording)
+        return cache.stage(count, recording)
 
     @public_call
     def rsample(
@@ -169,12 +169,12 @@ class ProductSampler(Sampler):
         cache, reduction = self._reduction()
         live = reduction.target
         if not needs_grad(live) or not layout.full.numel():
-            return layout.unfold(self._draw(layout, generator).values)
+            return layout.unfold(draw(self, layout, generator).values)
         if self._draws_from_family():
             x = live.draw(layout.count, generator)
             rounded = cache.target.confine(x.detach().to(self._dtype, copy=True))
             return layout.unfold(rounded + (x - x.detach()).to(self._dtype))
-        drawn = self._draw(layout, generator, for_gradient=True)
+        drawn = draw(self, layout, generator, for_gradient=True)
         x = drawn.unrounded
         if is_normal_box(live):
             change = gibbs_gradient.reparameterized(live, x, self._error_shape(), generator)
@@ -230,7 +230,7 @@ class ProductSampler(Sampler):
     def _log_integral(self, cache: ProductCache, reduction: Reduction) -> Tensor:
         """Of the reduced kernel."""
         live = reduction.target
-        if is_whole_family(live):
+        if live.is_whole_family:
             return -live.log_constant()
         if is_separable(live):
             return cache.integrals.log_integral(by_coordinate(live)).view(live.size, -1).sum(1)
@@ -244,10 +244,10 @@ class ProductSampler(Sampler):
             return value
         offset = self._log_offset()
         if self.has_enumerate_support:
-            return self._summed() - reduction.log_constant() - offset
+            return summed_normalizer(self) - reduction.log_constant() - offset
         value, error = cache.estimate
         constant = reduction.log_constant() + offset
-        return self._estimated((value + offset).detach(), error) - constant
+        return estimated(self, (value + offset).detach(), error) - constant
 
     def _has_gradient(self) -> bool:
         return self._cache().snapshot.needs_grad()
@@ -279,9 +279,14 @@ class ProductSampler(Sampler):
         live = self._reduction()[1].target
         if is_normal_box(live):
             mean, covariance = self._box_moments(live)
-            return mean if name == "mean" else covariance.diagonal(dim1=1, dim2=2)
-        moments = live.terms[0].moments() if is_whole_family(live) else None
-        return None if moments is None else moments[name == "variance"][0, 0]
+            variance = covariance.diagonal(dim1=1, dim2=2)
+            return {"mean": mean, "variance": variance, "covariance": covariance}[name]
+        term = live.terms[0] if live.is_whole_family else None
+        if name == "covariance":
+            root = term.root[0, 0] if isinstance(term, multivariate.MultivariateNormal) else None
+            return None if root is None else root @ root.mT
+        moments = term and term.moments()
+        return moments[name == "variance"][0, 0] if moments else None
 
     def _box_moments(self, live: Target) -> tuple[Tensor, Tensor]:
         if not self._warned:
@@ -292,18 +297,10 @@ class ProductSampler(Sampler):
             )
         return self._cache().box_integrals.moments(live)
 
-    def _covariance(self) -> Tensor:
-        live = self._reduction()[1].target
-        if is_normal_box(live):
-            return self._box_moments(live)[1]
-        if is_whole_family(live) and isinstance(live.terms[0], multivariate.MultivariateNormal):
-            return (live.terms[0].root @ live.terms[0].root.mT)[0, 0]
-        return super()._covariance()
-
     def _twin(self) -> Any:
         """The same law from torch, if it is a multivariate closed form."""
         live = self._reduction()[1].target
-        term = live.terms[0] if is_whole_family(live) else None
+        term = live.terms[0] if live.is_whole_family else None
 
         def shaped(tensor: Tensor) -> Tensor:
             return (

@@ -11,12 +11,15 @@ import torch
 
 from torch_rs.engine.device import under_vmap
 from torch_rs.engine.limits import Limits, TimeUp, Watch, active_watch, outermost_call
+from torch_rs.engine.stage import Exceeded
 from torch_rs.engine.thread_state import ThreadState
-from torch_rs.errors import Fault, Refuted, TooLoose
+from torch_rs.errors import BoundError, Fault, Restart
+from torch_rs.sampler.storage import follow_casts
 from torch_rs.sampler.tracing import traced
 
 Member = TypeVar("Member", bound=Callable[..., Any])
 Result = TypeVar("Result")
+_MAX_SEARCHES = 8
 _DRAWING = ("sample", "rsample", "run", "exactness")
 _NO_VMAP = (
     "this call cannot run under vmap, since its work depends on the values. Give the sampler "
@@ -50,6 +53,21 @@ def watched(limits: Limits, phase: str, action: Callable[[], Result]) -> Result:
         raise
 
 
+def restarting(sampler: Any, action: Callable[[], Result]) -> Result:
+    """Draws from before a bound failed are dropped. A proof is given up only once, so this ends."""
+    searches = 0
+    while True:
+        try:
+            return action()
+        except Restart as fault:
+            searches += isinstance(fault, Exceeded)
+            if searches > _MAX_SEARCHES:
+                cause = f"exceeded its searched envelope {searches} times, so it seems to have none"
+                raise Fault(BoundError, cause, fault.remedy, fault.positions) from None
+            if not sampler._recover(fault):
+                raise
+
+
 def public_call(method: Member) -> Member:
     """Run a sampler's method eagerly and at full precision, and name the elements in its errors."""
     name = method.__name__
@@ -58,14 +76,12 @@ def public_call(method: Member) -> Member:
     def named(self: Any, args: Any, kwargs: Any) -> Any:
         try:
             if not torch._C._is_any_autocast_enabled():
-                return method(self, *args, **kwargs)
+                return restarting(self, lambda: method(self, *args, **kwargs))
             with ExitStack() as stack:
                 for device in filter(torch.is_autocast_enabled, ("cpu", "cuda", "xpu")):
                     stack.enter_context(torch.autocast(device, enabled=False))
-                return method(self, *args, **kwargs)
+                return restarting(self, lambda: method(self, *args, **kwargs))
         except Fault as fault:
-            if isinstance(fault, TooLoose | Refuted) and self._fall_back(fault):
-                return named(self, args, kwargs)
             raise self._explained(fault).public(self._error_shape()) from None
         except RuntimeError as error:
             if "vmap" not in str(error) or not under_vmap():
@@ -75,7 +91,7 @@ def public_call(method: Member) -> Member:
     def guarded(self: Any, *args: Any, **kwargs: Any) -> Any:
         if torch._C._get_tracing_state():
             return traced(guarded, self, args, kwargs)
-        self._follow_casts()
+        follow_casts(self)
         if "_limits" not in vars(self):  # a constructor, or its helper with the keywords last
             self._limits = Limits.of(**(kwargs if name == "__init__" else args[-1]))
         return watched(self._limits, phase, lambda: named(self, args, kwargs))

@@ -17,6 +17,9 @@ from torch.distributions import Distribution, Transform, constraints, transforms
 
 from torch_rs.chains.chain import Chain
 from torch_rs.engine.device import untraced
+from torch_rs.readers.constraint_edges import box_of
+from torch_rs.readers.constraints import Bounds, over_events
+from torch_rs.readers.held_tensors import held_tensors
 from torch_rs.readers.transform_laws import is_known
 from torch_rs.readers.wrapper_laws import is_unchanged
 from torch_rs.sampler.arguments import describe
@@ -26,7 +29,7 @@ _REMEDY = "Use jit_compile=False, or an ELBO without Jit in its name."
 _PLAIN = (int, float, str, type(None), torch.dtype, torch.device, torch.Generator)
 
 
-def refusal(what: str) -> RuntimeError:
+def _refusal(what: str) -> RuntimeError:
     return RuntimeError(f"{what} cannot be traced: a trace would keep its first result. {_REMEDY}")
 
 
@@ -47,15 +50,26 @@ def traced(method: Callable[..., Any], sampler: Any, args: Any, kwargs: Any) -> 
 
     def call(tensors: list[Tensor]) -> Tensor:
         if any(tensor.shape != shape for tensor, shape in zip(tensors, shapes, strict=False)):
-            raise refusal("a change of the parameters' shapes")
+            raise _refusal("a change of the parameters' shapes")
         now = dict(zip(held, tensors, strict=True))
         own, given, named = _rebuilt((sampler, args, kwargs), lambda tensor: now[id(tensor)])
         result = method(own, *given, **named)
         if not isinstance(result, Tensor):
-            raise refusal(f"a {type(result).__name__}")
+            raise _refusal(f"a {type(result).__name__}")
         return result
 
     return _Afresh.apply(_Call(call), *held.values())
+
+
+def traced_support(sampler: Any) -> constraints.Constraint:
+    with untraced():
+        support = sampler._current_support()
+    if box_of(support) is not None:  # which ends are finite may change too
+        low, high = sampler._support_ends()
+        return over_events(Bounds(low, high, support.is_discrete), sampler.event_shape)
+    if held_tensors(support):
+        raise _refusal(f"the support {support}")
+    return support
 
 
 class _Call(functools.partial):
@@ -78,7 +92,7 @@ class _Afresh(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         if torch.is_grad_enabled():
-            raise refusal("a second derivative")
+            raise _refusal("a second derivative")
         with untraced():
             return None, *gradients_of(ctx.result, ctx.inputs, gradient, retain_graph=True)
 
@@ -101,7 +115,7 @@ def _rebuilt(whole: Any, change: Callable[[Tensor], Tensor]) -> Any:
         if is_factor and not isinstance(value, type):
             return replace(value, **{f.name: copy(getattr(value, f.name)) for f in fields(value)})
         if not _holds_all_its_tensors(value):
-            raise refusal(f"a sampler that holds {describe(value)}")
+            raise _refusal(f"a sampler that holds {describe(value)}")
         if isinstance(value, Chain):
             recipe: Any = value.__reduce__()
             return recipe[0](*copy(recipe[1]))

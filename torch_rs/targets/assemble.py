@@ -14,6 +14,7 @@ from torch_rs.errors import NoDensity, OutOfRange, require
 from torch_rs.families.discrete import Categorical
 from torch_rs.families.family import Edge, Family, Flag, filled, larger, smaller
 from torch_rs.families.slabs import Slabs
+from torch_rs.readers.agreement import FunctionNotes
 from torch_rs.readers.audit import audit
 from torch_rs.readers.held_tensors import warn_of_casts
 from torch_rs.readers.known_families import family_of
@@ -22,7 +23,7 @@ from torch_rs.readers.log_factor import LogFactor
 from torch_rs.readers.parameters import BatchStep, Reader, Relocate, Snapshot
 from torch_rs.readers.unknown_family import Source, Unknown, probe
 from torch_rs.readers.wrapper_laws import example_of, law_of
-from torch_rs.targets.function_terms import FunctionNotes, function_term
+from torch_rs.targets.function_terms import function_term
 from torch_rs.targets.target import Target
 
 Value = Tensor | float | None

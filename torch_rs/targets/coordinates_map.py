@@ -13,6 +13,7 @@ from torch_rs.families.family import Edge
 
 LOG_LIMIT = 150.0  # of a logarithm or a logit, beyond which a hat reaches only if mass lies there
 FAR_LOG_LIMIT = 1e7  # as it does for Gamma(0.001, 0.001)
+REAL_LIMIT = 1e12  # standard deviations from the mode, beyond which no hat reaches
 
 
 @dataclass(frozen=True)

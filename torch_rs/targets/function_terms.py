@@ -1,15 +1,16 @@
 """Turns a function into a term of a target, once the other factors have set its support."""
 
-from dataclasses import dataclass, field
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torch_rs.engine.device import WORK, evenly
+from torch_rs.engine.loop import Review
 from torch_rs.engine.magnitudes import REACH
-from torch_rs.errors import Fault, Refuted, warn
+from torch_rs.errors import Fault, warn
 from torch_rs.families.family import Family, filled, inner_point
-from torch_rs.readers.agreement import Disagreement, Translation
+from torch_rs.readers.agreement import FunctionNotes, Translation
 from torch_rs.readers.function_families import Effort, Recorded, Searched
 from torch_rs.readers.log_factor import LogFactor
 from torch_rs.readers.parameters import Reader
@@ -18,41 +19,6 @@ from torch_rs.targets.target import Target, gaussian_guess
 
 TOO_LOOSE = "has a shape on which our bounds stay too loose"
 _CHECKED_ELEMENTS = 4
-
-
-@dataclass
-class FunctionNotes:
-    """What one function has shown in earlier calls."""
-
-    effort: Effort = field(default_factory=Effort)
-    given_up: str | None = None  # why its proof is of no use
-    refuted: bool = False  # whether its recording is of no use either
-    warned: bool = False
-
-    def give_up(self, reason: NoProof) -> None:
-        if isinstance(reason, Disagreement):
-            self.given_up, self.refuted = str(reason), True
-
-
-@dataclass
-class Review:
-    """Holds a translation against its function at some proposals of a call."""
-
-    translation: Translation
-    index: Tensor  # the function's element for each factor and each of the target's elements
-    notes: FunctionNotes
-    frame: Target  # outside its support the program need not hold, and a proposal may lie
-
-    def __call__(self, x: Tensor, elements: Tensor) -> None:
-        factors = evenly(len(self.index), len(x), x.device)
-        own = self.index[factors, 0, elements * (self.index.shape[2] > 1)]
-        try:
-            self.translation.require_agreement(
-                x, own, lambda: self.frame.take(elements).masked_kernel(x[None])[0]
-            )
-        except Disagreement as error:
-            self.notes.give_up(error)
-            raise Refuted(ValueError, str(error), "Please report it.") from None
 
 
 def warn_of_search(name: str, reason: object) -> None:
@@ -87,8 +53,13 @@ def some_point(low: Tensor, high: Tensor, discrete: bool) -> Tensor:
 
 
 @torch.no_grad()
-def validate(translation: Translation, frame: Target, index: Tensor) -> None:
-    """On the support of `frame`. `index` has the function's element for each factor and element."""
+def validated(translation: Translation, frame: Target, index: Tensor) -> list[Review]:
+    """Validate it on the support of `frame`, and return what reviews it in each call.
+
+    `index` has the function's element for each factor and each of the frame's elements.
+    """
+    if not translation.is_in_use:
+        return []
     pairs = index.expand(-1, 1, frame.size).flatten()
     count = min(len(pairs), _CHECKED_ELEMENTS)
     chosen = evenly(len(pairs), count, frame.device)
@@ -99,11 +70,26 @@ def validate(translation: Translation, frame: Target, index: Tensor) -> None:
     else:
         centre, scale = gaussian_guess(part.settled(), *ends.clamp(-REACH, REACH))
 
-    def weight(x: Tensor, columns: Tensor) -> Tensor:
-        return part.take(columns).masked_kernel(x[None])[0]
+    def weight(x: Tensor, elements: Tensor, of: Target = part) -> Tensor:
+        """Outside the support the program need not hold, and a proposal may lie."""
+        return of.take(elements).masked_kernel(x[None])[0]
+
+    def review(x: Tensor, elements: Tensor) -> None:
+        own = index[evenly(len(index), len(x), x.device), 0, elements * (index.shape[2] > 1)]
+        translation.review(x, own, lambda: weight(x, elements, frame))
 
     translation.factor.discrete = frame.discrete
     translation.validate(centre, scale, ends, pairs[chosen], weight)
+    return [review]
+
+
+def translated(
+    factor: LogFactor, notes: FunctionNotes, frame: Target
+) -> tuple[Translation, Tensor]:
+    """For the support of `frame`, and with the point at which it was recorded."""
+    low, high = frame_of(frame)
+    point = some_point(low, high, frame.discrete)
+    return Translation.of(factor, notes, point, partial(factor.program, box=hull(low, high))), point
 
 
 def function_term(factor: LogFactor, notes: FunctionNotes, frame: Target, read: Reader) -> Family:
@@ -113,46 +99,31 @@ def function_term(factor: LogFactor, notes: FunctionNotes, frame: Target, read: 
     index = read.arrange(
         torch.arange(size, device=frame.device).view(factor.batch_shape), 0, torch.int64
     )
-    recording: Recording | None = None
     if not (size and frame.size):
         return Searched(low, high, frame.discrete, index, factor.evaluator(None))
     for arg in factor.args:
         if isinstance(arg, Tensor):
             read.snapshot.add(arg)
-    point = some_point(low, high, frame.discrete)
     try:
-        if notes.refuted:
-            raise NoProof(notes.given_up)
-        recording = factor.record(point)
-        read.snapshot.watch(lambda: _is_same(factor, recording, point), recording.constants())
-        program = factor.program(recording, *hull(low, high))
-        if notes.given_up is not None:
-            raise NoProof(notes.given_up)
-        translation = Translation(factor, recording, program)
-        if read.check:
-            validate(translation, frame, index)
-            read.snapshot.reviews.append(Review(translation, index, notes, frame))
-        return Recorded.of(program, index, low, high, frame.discrete)
+        translation, point = translated(factor, notes, frame)
     except Fault as fault:  # it names the function's elements
         if fault.positions is not None:
             fault.positions = (
                 torch.isin(index, fault.positions).any(0)[0].expand(frame.size).nonzero()[:, 0]
             )
         raise
-    except NoProof as error:
-        factor.require_no_chance(error, point)
-        notes.give_up(reason := error)
-    if read.check and recording is not None and not notes.refuted and factor.whole is None:
-        try:
-            validate(replay := Translation(factor, recording, None), frame, index)
-            read.snapshot.reviews.append(Review(replay, index, notes, frame))
-        except Disagreement as error:
-            notes.give_up(reason := error)
+    if (recording := translation.recording) is not None:
+        read.snapshot.watch(partial(_is_same, factor, recording, point), recording.constants())
+    factor.require_no_chance(translation.flaw, point)
+    if read.check:
+        read.snapshot.reviews += validated(translation, frame, index)
+    if translation.program is not None:
+        return Recorded.of(translation.program, index, low, high, frame.discrete)
     if not notes.warned:
         notes.warned = True
-        warn_of_search(f"the {factor.name}", reason)
+        warn_of_search(f"the {factor.name}", translation.flaw)
     thresholds = () if recording is None else tuple(factor.thresholds(recording))
-    recording = None if notes.refuted else recording
+    recording = translation.recording
     read.snapshot.complete &= recording is not None
     read.snapshot.hides_parameters = True
     low, high = (end.expand(len(index), *end.shape[1:]) for end in (low, high))
@@ -167,9 +138,9 @@ def function_term(factor: LogFactor, notes: FunctionNotes, frame: Target, read: 
     return term
 
 
-def _is_same(factor: LogFactor, recording: Recording | None, point: Tensor) -> bool:
+def _is_same(factor: LogFactor, recording: Recording, point: Tensor) -> bool:
     try:
-        return recording is not None and recording.matches(factor.record(point))
+        return recording.matches(factor.record(point))
     except NoProof:
         return False
 

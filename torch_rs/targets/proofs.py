@@ -9,18 +9,11 @@ from torch import Tensor
 from torch_rs.engine.device import WORK
 from torch_rs.errors import warn
 from torch_rs.families.family import Family
-from torch_rs.readers.agreement import Disagreement, Translation
 from torch_rs.readers.function_families import Recorded, Searched
 from torch_rs.readers.log_factor import LogFactor
 from torch_rs.readers.unknown_family import Unknown
 from torch_rs.recording.recording import NoProof
-from torch_rs.targets.function_terms import (
-    Review,
-    frame_of,
-    hull,
-    some_point,
-    validate,
-)
+from torch_rs.targets.function_terms import frame_of, hull, some_point, translated, validated
 from torch_rs.targets.target import Target
 
 
@@ -32,30 +25,26 @@ def recorded(term: Family, target: Target) -> Recorded:
     if isinstance(term, Searched):
         raise NoProof("has a factor without a proof")
     low, high = frame_of(target)
-    point = some_point(low, high, target.discrete)
     if not isinstance(term, Unknown):
-        factor, index = _kernel_of(term, point)
-        program = factor.program(factor.record(point), *hull(low, high))
+        factor, index = _kernel_of(term, point := some_point(low, high, target.discrete))
+        program = factor.program(factor.record(point), hull(low, high))
         return Recorded.of(program, index, low, high, target.discrete)
     term.source.audit_support()
     function, notes = term.source.log_density, term.source.notes
     factor = LogFactor.of_function(
         function.function, function.shaped_point, len(target.event_shape), function.name
     )
-    index = term.index * (factor.batch_shape.numel() > 1)
-    if not notes.refuted:
-        recording = factor.record(point)
-        program = factor.program(recording, *hull(low, high))
-        try:
-            validate(translation := Translation(factor, recording, program), target, index)
-            term.source.reviews[:] = [Review(translation, index, notes, target)]
-            return Recorded.of(program, index, low, high, target.discrete)
-        except Disagreement as error:
-            notes.give_up(error)
-    if not notes.warned:
+    index, translation = (
+        term.index * (factor.batch_shape.numel() > 1),
+        translated(factor, notes, target)[0],
+    )
+    term.source.reviews[:] = validated(translation, target, index)
+    if translation.program is not None:
+        return Recorded.of(translation.program, index, low, high, target.discrete)
+    if notes.refuted and not notes.warned:
         notes.warned = True
         warn(f"{function.name} has no proved bound, because it {notes.given_up}.")
-    raise NoProof(notes.given_up)
+    raise NoProof(translation.flaw)
 
 
 def _kernel_of(term: Family, point: Tensor) -> tuple[LogFactor, Tensor]:

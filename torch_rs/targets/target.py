@@ -79,6 +79,11 @@ class Target:
         return any(term.flat() is not False for term in self.terms)
 
     @property
+    def is_whole_family(self) -> bool:
+        alone = self.num_factors == len(self.terms) == 1
+        return alone and self.window is None and not self.has_flat_factors
+
+    @property
     def eps(self) -> float:
         return max(term.eps for term in self.terms)
 
@@ -116,6 +121,11 @@ class Target:
         part.size = len(elements)
         part.positions = elements if self.positions is None else self.positions[elements]
         return part
+
+    def part(self, span: slice) -> "Target":
+        if span.stop - span.start == self.size:
+            return self
+        return self.take(torch.arange(span.start, span.stop, device=self.device))
 
     def settled(self) -> "Target":
         """A copy for cells and quadrature, which spares the families their repeated work."""

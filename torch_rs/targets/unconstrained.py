@@ -1,8 +1,9 @@
 """A continuous target in coordinates that range over all of the reals."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -12,17 +13,36 @@ from torch.distributions import constraints
 from torch_rs.engine.device import WORK, chunk_size, evenly, spans
 from torch_rs.engine.limits import poll
 from torch_rs.engine.magnitudes import REACH
+from torch_rs.engine.random import Generator
+from torch_rs.errors import shown
 from torch_rs.program.builder import Builder
 from torch_rs.program.lowering import lower
 from torch_rs.program.program import Program
 from torch_rs.program.rewrites.sums import finished
+from torch_rs.readers.function_families import Recorded
 from torch_rs.readers.log_factor import Evaluator
 from torch_rs.recording.recorder import record
 from torch_rs.recording.recording import NoProof
 from torch_rs.targets.coordinates_map import FAR_LOG_LIMIT, Sides, from_simplex, onto_simplex
-from torch_rs.targets.function_terms import frame_of
+from torch_rs.targets.function_terms import TOO_LOOSE, frame_of
 from torch_rs.targets.proofs import recorded
 from torch_rs.targets.target import Target
+
+
+class Prior(ABC):
+    """A model's density as a prior that we may be able to draw from, times a likelihood."""
+
+    likelihood: Program
+    is_normalised: bool
+
+    @property
+    @abstractmethod
+    def cost(self) -> float | None:
+        """Of a draw of one element, in numbers. None if it cannot be drawn from after all."""
+
+    @abstractmethod
+    def draw(self, count: int, generator: Generator) -> Tensor:
+        """`(count, size, dimension)`."""
 
 
 @dataclass
@@ -33,11 +53,46 @@ class Unconstrained:
     in_logs: Tensor  # (dimension,): which coordinates are logarithms or logits
     call: Evaluator
     prove: Callable[[], Program]  # with one leading dimension; it may raise `NoProof`
+    event_shape: torch.Size  # of what `to_value` gives
     to_value: Evaluator = lambda u, elements: u
     cost: float = 1.0  # of `call` for one point, in numbers
-    scattered: Tensor | None = None  # (several, size, dimension): more starts, for other modes
     flat: str = ""  # names the improper priors, without which it is surely integrable if bounded
     name_point: Callable[[Tensor, Tensor], str] = lambda u, element: "its mode"
+    prior: Prior | None = None
+
+    @property
+    def size(self) -> int:
+        return len(self.start)
+
+    @cached_property
+    def elements(self) -> Tensor:
+        return torch.arange(self.size, device=self.start.device)
+
+    @property
+    def flaw(self) -> object:
+        """Why a method with a proof has failed."""
+        return self.proof if isinstance(self.proof, NoProof) else TOO_LOOSE
+
+    def take(self, elements: Tensor) -> "Unconstrained":
+        """Some elements in their order, of one that has a proof."""
+        if len(elements) == self.size:
+            return self
+        program = self.proof
+        assert isinstance(program, Program)
+        return replace(
+            self,
+            start=self.start[elements],
+            prove=lambda: program.take(elements),
+            to_value=lambda u, own: self.to_value(u, elements[own]),
+            name_point=lambda u, own: self.name_point(u, elements[own]),
+        )
+
+    def on_the_line(self) -> Target:
+        """For the quadrature of one that is univariate and has a proof."""
+        assert isinstance(self.proof, Program)
+        low, high = (end[..., None] for end in reach_of(self.in_logs, reals=math.inf))
+        term = Recorded.of(self.proof, self.elements[None, None], low, high, False)
+        return Target([term], low, high, self.size, torch.Size(), WORK, low.device)
 
     @cached_property
     def proof(self) -> Program | NoProof:
@@ -120,10 +175,6 @@ def unconstrained(target: Target) -> Unconstrained | None:
         require_same(call, lambda u, own: program.take(own)(u), start)
         return program
 
-    def name_point(u: Tensor, element: Tensor) -> str:
-        x = mapped(u[None, None], element[None])[0].flatten()[:4].cpu().tolist()
-        return f"[{', '.join(f'{number:.4g}' for number in x)}]"
-
     guides = [term for term in target.terms if not term.is_function and term.num_factors]
     guess = guides[0].mode()[:, 0].mean(0).reshape(-1, low.shape[1])
     start = from_simplex(guess) if simplex else sides.inverse(guess, low, high)
@@ -135,19 +186,28 @@ def unconstrained(target: Target) -> Unconstrained | None:
         in_logs,
         call,
         prove,
+        event,
         lambda u, elements: mapped(u, elements)[0],
         target.cost,
         flat="a factor" if target.has_flat_factors else "",
-        name_point=name_point,
+        name_point=lambda u, element: shown(mapped(u[None, None], element[None])[0].flatten()),
     )
 
 
+def around(centre: Tensor) -> Tensor:
+    """A few points at no special places, `(count, size, dimension)`."""
+    angles = torch.arange(1, 1 + 8 * centre.shape[1], dtype=WORK, device=centre.device)
+    return centre + 2 * (2.4 * angles).sin().view(8, 1, -1)
+
+
+def are_same(one: Tensor, other: Tensor) -> bool:
+    """Of the values of a program that we have put together or rewritten, and of its source."""
+    differ = (one - other).abs() > 1e-4 + 1e-6 * one.abs()
+    return not differ[(one > -1e9) & (other > -1e9)].any()
+
+
 def require_same(first: Evaluator, second: Evaluator, centre: Tensor) -> None:
-    """A program that we have put together or rewritten, against its source, around `centre`."""
-    size, dimension = centre.shape
-    elements = evenly(size, min(size, 4), centre.device)
-    turns = torch.arange(1, 1 + 8 * dimension, dtype=WORK, device=centre.device)
-    u = centre[elements] + 2 * (2.4 * turns).sin().view(8, 1, dimension)
-    one, other = first(u, elements), second(u, elements)
-    if ((one - other).abs() > 1e-4 + 1e-6 * one.abs())[(one > -1e9) & (other > -1e9)].any():
+    elements = evenly(len(centre), min(len(centre), 4), centre.device)
+    u = around(centre[elements])
+    if not are_same(first(u, elements), second(u, elements)):
         raise NoProof("takes values that our rewritten form of it does not reproduce")

@@ -1,0 +1,123 @@
+"""A model as sites and factors, and what a pass makes of that."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from torch_rs.engine.random import Generator
+from torch_rs.program.affine import INPUT, Affine
+from torch_rs.program.builder import Builder
+from torch_rs.program.dependence import entries_behind
+from torch_rs.program.program import Program
+from torch_rs.program.regrouping import Regrouping
+from torch_rs.program.rewrites.sums import finished
+
+if TYPE_CHECKING:
+    from torch_rs.models.model import Model
+
+
+@dataclass(frozen=True)
+class SiteFactor:
+    """The log density of one site. A prior that we can draw from has an entry for each row."""
+
+    site: str
+    family: str
+    plates: tuple[str, ...]
+    log_density: Affine
+    is_prior: bool = False
+    rows: Tensor | None = None  # for each coordinate, the entry that is its prior, or else -1
+
+    def __str__(self) -> str:
+        return f"{self.site} ~ {self.family}" + "".join(f", in {plate}" for plate in self.plates)
+
+
+@dataclass(eq=False)
+class FactorGraph:
+    """A batch of densities of one form. Its factors share the nodes of `build`.
+
+    A point of the model is a flat vector of unconstrained coordinates. Each batch element of a
+    graph is a density of some of those.
+    """
+
+    model: "Model"
+    build: Builder
+    factors: list[SiteFactor]
+    coordinates: Tensor  # (size, dimension): their places in the model's point
+    has_normalised_prior: bool = True  # or else its priors are right up to a constant
+
+    @property
+    def size(self) -> int:
+        return len(self.coordinates)
+
+    @property
+    def in_logs(self) -> Tensor:
+        return self.model.in_logs[self.coordinates[0]]
+
+    def total(self, factors: Sequence[SiteFactor]) -> Affine:
+        parts = (factor.log_density.summed(factor.log_density.size) for factor in factors)
+        return sum(parts, self.build.constant(0.0))
+
+    @cached_property
+    def program(self) -> Program:
+        return finished(self.build, self.total(self.factors))
+
+    def log_density(self, u: Tensor) -> Tensor:
+        """The sum over its elements, at the model's points `(count, all coordinates)`."""
+        return self.program(u[:, self.coordinates]).sum(1)
+
+    def needed(self, expressions: list[Affine]) -> dict[int, Tensor]:
+        """The entries of each node, and the coordinates, that some element's expressions need."""
+        found = {
+            n: mask.any(0) for n, mask in entries_behind(self.build.nodes, expressions).items()
+        }
+        return {INPUT: torch.zeros_like(self.in_logs)} | found
+
+    def latents_of(self, factor: SiteFactor) -> list[str]:
+        """Those that it depends on."""
+        return self.model.sites_at(self.coordinates[0, self.needed([factor.log_density])[INPUT]])
+
+    def on(self, columns: Tensor) -> "FactorGraph":
+        """The graph of those coordinates alone, if its factors need no others."""
+        needed = self.needed([factor.log_density for factor in self.factors])
+        needed[INPUT] = torch.zeros_like(self.in_logs).index_fill(0, columns, True)
+        groups = {number: mask.long() - 1 for number, mask in needed.items()}
+        new, factors = Regrouping(self.build, self.size, groups, columns[None]), []
+        for factor in self.factors:
+            rows = torch.arange(factor.log_density.size, device=columns.device)[None]
+            own = None if factor.rows is None else factor.rows[columns]
+            factors.append(
+                replace(factor, log_density=new.rows(factor.log_density, rows), rows=own)
+            )
+        return replace(
+            self, build=new.build, factors=factors, coordinates=self.coordinates[:, columns]
+        )
+
+    def __str__(self) -> str:
+        return "; ".join(
+            f"{f} | {', '.join(self.latents_of(f))}" for f in self.factors if f.log_density.terms
+        )
+
+
+class Conditional(Protocol):
+    """The law of the coordinates that a pass has removed, given all that it has left."""
+
+    def draw(self, u: Tensor, generator: Generator) -> None:
+        """Fill them in, in the model's points `(count, all coordinates)`."""
+
+    def log_density(self, u: Tensor) -> Tensor:
+        """Normalised, `(count,)`."""
+
+
+class Reduced(NamedTuple):
+    """The density is that of all `graphs`, times the constant, times the conditional's."""
+
+    graphs: list[FactorGraph]
+    log_constant: Tensor | float = 0.0
+    conditional: Conditional | None = None
+
+
+Pass = Callable[[FactorGraph], Reduced | None]  # None, or `NoProof`, where it does not fit

@@ -1,0 +1,1 @@
+"""The reductions of a factor graph, one a file."""
