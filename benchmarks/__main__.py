@@ -5,6 +5,7 @@ import argparse
 import torch
 
 from benchmarks import (
+    blocks,
     chains,
     likelihoods,
     memory,
@@ -23,6 +24,7 @@ TABLES = {
     "likelihoods": likelihoods.speed,
     "posteriors": posteriors.speed,
     "dimensions": posteriors.dimensions,
+    "blocks": blocks.speed,
     "truncation": truncation.speed,
     "boxes": normal_boxes.speed,
     "chains": chains.speed,

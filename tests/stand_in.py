@@ -144,6 +144,15 @@ def posteriors(y):
         with pyro.plate("rows", 2):
             pyro.sample("y", pd.Normal(torch.eye(2, device=DEVICE) @ beta, scale), obs=y)
 
+    def in_blocks():
+        with pyro.plate("units", 2):
+            mean = pyro.sample("mean", pd.Normal(0.0, 1.0))
+            scale = pyro.sample("scale", pd.Gamma(900.0, 900.0))
+            pyro.sample("y", pd.Normal(mean, scale), obs=y)
+            pyro.sample("z", pd.Normal(pyro.sample("alone", pd.Normal(0.0, 1.0)), 0.01), obs=y)
+            pyro.sample("new", pd.Normal(mean, 1.0))
+
+    yield rs.Posterior(in_blocks), "new", 0.125
     yield rs.Posterior(weak, (y,)), "mean", 0.5 / 3
     for method in ("proved", "searched"):
         yield rs.Posterior(regression, method=method), "beta", 0.25

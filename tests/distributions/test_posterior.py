@@ -372,7 +372,7 @@ def separated():
         ),
         (separated, "not integrable"),
         (
-            lambda: regression("logistic", torch.eye(200) * 9, torch.ones(200)),
+            lambda: regression("logistic", torch.eye(200) * 9 + 1, torch.arange(200.0) % 2),
             "too large.*200.*NUTS",
         ),
     ],

@@ -99,12 +99,12 @@ def test_a_time_limit_ends_a_constructor(make, tick):
 
 @pytest.mark.parametrize("call", ["sample", "run"])
 def test_a_new_setup_and_its_draws_share_one_limit(call, tick):
-    y, limit = T([1.0, 3.0]), 300.5
+    y, limit = T([1.0, 3.0]), 200.5
     sampler = rs.Posterior(model, (y,), max_seconds=limit)
     y += 1
     tick()
     start = limits.time.monotonic()
-    with pytest.raises(rs.BudgetError, match=r"300\.5 s") as caught:
+    with pytest.raises(rs.BudgetError, match=r"200\.5 s") as caught:
         getattr(sampler, call)(3_000_000)
     assert limits.time.monotonic() - start < limit + 6
     assert caught.value.samples["mean"][caught.value.done].isfinite().all()

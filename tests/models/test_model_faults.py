@@ -259,7 +259,7 @@ def test_a_pole_is_not_called_an_improper_posterior():
         x = sample("x", pd.Uniform(torch.zeros(2), 1.0))
         pyro.factor("pole", -0.4 * (x - 0.3).abs().log().sum())
 
-    with pytest.raises(ValueError, match=r"pole near x = \[0\.3"):
+    with pytest.raises(ValueError, match=r"pole near x\[0\] = 0\.3"):
         rs.Posterior(model).sample((100,))
 
 

@@ -8,7 +8,6 @@ from torch.nn.functional import softplus
 
 from torch_rs.program.builder import Builder
 from torch_rs.program.lowering import lower
-from torch_rs.program.rewrites.sums import finished
 from torch_rs.recording.recorder import record
 
 
@@ -63,7 +62,7 @@ def test_a_function_stays_within_its_bound_of_its_tangent(name):
     ours, analytic = FUNCTIONS[name]
     box = torch.full((1, 1), 1e3, dtype=torch.float64)
     build = Builder(-box, box)
-    program = finished(build, lower(record(ours, [box[0] / 1e3]), build, build.unknown)[0])
+    program = build.finished(lower(record(ours, [box[0] / 1e3]), build, build.unknown)[0])
     centre = (3.5 * (2 * torch.rand(600, 1, dtype=torch.float64) - 1)).sinh()
     radius = 10 ** (3 * torch.rand_like(centre) - 2)
     rest = program.rest_on_disc(centre, radius, centre - radius / 2, centre + radius / 2)

@@ -13,7 +13,6 @@ from torch.nn.functional import logsigmoid, softplus
 from torch_rs.program import operations
 from torch_rs.program.builder import Builder
 from torch_rs.program.lowering import lower
-from torch_rs.program.rewrites.sums import finished
 from torch_rs.program.rules import curves
 from torch_rs.recording.recorder import record
 
@@ -142,8 +141,7 @@ def evaluate(graph, x, judge):
 
 def program_of(function, low, high):
     build = Builder(low, high)
-    return finished(
-        build,
+    return build.finished(
         lower(record(function, [torch.ones(2, dtype=torch.float64)]), build, build.unknown)[0],
     )
 

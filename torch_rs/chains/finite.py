@@ -15,7 +15,8 @@ from torch_rs.engine.segments import running_sum
 from torch_rs.engine.thread_state import outside_inference
 from torch_rs.errors import naming, require
 from torch_rs.families.family import safe_log
-from torch_rs.readers.parameters import Reader, Snapshot
+from torch_rs.readers.parameters import Reader
+from torch_rs.readers.staleness import Snapshot
 
 
 @dataclass

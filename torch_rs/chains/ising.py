@@ -15,7 +15,8 @@ from torch_rs.chains.partition import all_spins, anneal, enumerate_states
 from torch_rs.engine.device import WORK, chunk_size, spans, untraced
 from torch_rs.engine.thread_state import outside_inference
 from torch_rs.errors import naming, require
-from torch_rs.readers.parameters import Reader, Snapshot, identical
+from torch_rs.readers.parameters import Reader
+from torch_rs.readers.staleness import Snapshot, identical
 
 _MAX_ENUMERATED = 20  # spins
 

@@ -155,17 +155,16 @@ class AcceptanceComplement(FunctionSampler):
     def _mass(self) -> Tensor:
         """The integral of f₁."""
         if not self._event_shape:
-            value = self._integral.log_value(self._density, self._frame(), self._pilot)
+            value = self._integral.of(self._density, self._frame(), self._pilot)[2]
             return super()._guarded(value).exp()
-        size = self._core.numel()
-        with torch.no_grad():
-            weights = self._weights()
-            value, error = self._estimate.log_mean(weights, size, self._device)
+        value, error = self._log_mean_weight()
         warn_of_estimate(self, error)
         if not torch.is_grad_enabled():
             return value.exp()
         with torch.no_grad():
-            proposals = weights.propose(None, max(16, (1 << 14) // size), None)
+            proposals = self._weights().propose(
+                None, max(16, (1 << 14) // self._core.numel()), None
+            )
         shares = proposals.log_probability().exp()
         score = self._density.where(shares > 0, proposals.values, None).nan_to_num(neginf=0.0)
         return with_score(value.exp(), shares * score)
@@ -177,7 +176,7 @@ class AcceptanceComplement(FunctionSampler):
         if self._event_shape:
             return None
         function = self._as_function(self._density.point, self._name)
-        return FunctionIntegral().prepared(function, self._both(), pilot)[:2]
+        return FunctionIntegral().of(function, self._both(), pilot)[:2]
 
     def _guarded(self, value: Tensor) -> Tensor:
         return refusing(value, self._support_parameters(), MOVED_JUMP)

@@ -10,7 +10,6 @@ from torch_rs.engine.limits import poll
 from torch_rs.engine.random import fixed_generator
 from torch_rs.engine.stage import Stage, check_bound
 from torch_rs.errors import require
-from torch_rs.readers.function_inputs import Inputs
 from torch_rs.targets.lazy_gradients import first_order
 
 _BUDGET = 1 << 18  # proposals over the whole batch, at first
@@ -56,35 +55,10 @@ def log_acceptance(
     return sums[0] - math.log(total), error
 
 
-class Fingerprint:
-    """A stage's proposals from a fixed seed and their inputs, which show any change."""
-
-    def __init__(self, stage: Stage, size: int, device: torch.device) -> None:
-        self._count, self._device = max(8, int(1024 / size / stage.cost)), device
-        self.inputs, self._marks = self._take(stage)
-
-    def _take(self, stage: Stage) -> tuple[Inputs, tuple[Tensor, Tensor]]:
-        generator = fixed_generator(self._device)
-        inputs, proposals = Inputs.of(lambda: stage.propose(None, self._count, generator))
-        return inputs, (proposals.values, proposals.log_probability().nan_to_num())
-
-    def matches(self, stage: Stage) -> bool:
-        inputs, marks = self._take(stage)
-        return self.inputs.matches(inputs) and all(map(torch.equal, self._marks, marks))
-
-
-class Estimate:
-    """Keeps `log_acceptance` for as long as the stage stays the same."""
-
-    def __init__(self) -> None:
-        self._kept: tuple[Fingerprint, tuple[Tensor, Tensor]] | None = None
-
-    def log_mean(self, stage: Stage, size: int, device: torch.device) -> tuple[Tensor, Tensor]:
-        kept = self._kept
-        if kept is None or not (kept[0].inputs.complete and kept[0].matches(stage)):
-            estimate = log_acceptance(stage, size, device)
-            kept = self._kept = Fingerprint(stage, size, device), estimate
-        return kept[1][0].clone(), kept[1][1]
+def some_proposals(stage: Stage, size: int, device: torch.device) -> list[Tensor]:
+    """From a fixed seed: a probe that shows any change of the stage."""
+    made = stage.propose(None, max(8, int(1024 / size / stage.cost)), fixed_generator(device))
+    return [made.values, made.log_probability()]
 
 
 def with_score(value: Tensor, scores: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -10,11 +11,12 @@ from torch_rs.engine.device import spans
 from torch_rs.engine.random import fixed_generator
 from torch_rs.engine.stage import Exceeded, Stage
 from torch_rs.errors import BoundError, require
-from torch_rs.estimators.monte_carlo import Fingerprint
+from torch_rs.estimators.monte_carlo import some_proposals
 from torch_rs.families.family import Function
 from torch_rs.methods.proposal import ProposalStage
 from torch_rs.readers.function_families import SEARCH_MARGIN
 from torch_rs.readers.maxima import climb, keeps_rising, zoom
+from torch_rs.readers.staleness import Kept
 from torch_rs.readers.user_density import Density
 
 _MAX_SEEDS = 16
@@ -27,16 +29,15 @@ class Search:
     def __init__(self, density: Density, remedy: str) -> None:
         self.density, self.remedy, self.effort = density, remedy, 1
         self.seeds = density.point[None].to(torch.float64)  # and the points that exceeded a bound
-        self._kept: tuple[Stage, Fingerprint] | None = None
+        self._kept = Kept[Stage](is_checked=True)
 
     def stage(self, find: Callable[["Search"], Stage], witness: Callable[[Stage], Stage]) -> Stage:
         """`witness` gives, for a stage found earlier, one whose proposals show any change."""
-        density, kept = self.density, self._kept
-        if kept is not None and kept[1].matches(witness(kept[0])):
-            return kept[0]
-        stage = find(self)
+        size, device = self.density.size, self.density.device
+        stage = self._kept.get(
+            partial(find, self), lambda s: some_proposals(witness(s), size, device)
+        )
         stage.bound_remedy = self.remedy
-        self._kept = stage, Fingerprint(witness(stage), density.size, density.device)
         return stage
 
     def recover(self, exceeded: Exceeded) -> None:
@@ -46,7 +47,8 @@ class Search:
         seed = self.seeds[-1].clone()
         seed[positions] = exceeded.values.to(seed.dtype)
         self.seeds = torch.cat([self.seeds[-_MAX_SEEDS:], seed[None]])
-        self.effort, self._kept = min(2 * self.effort, 16), None
+        self.effort = min(2 * self.effort, 16)
+        self._kept.drop()
 
     def blocks(self, least: int, most: int) -> Iterator[tuple[Tensor | None, Tensor, int]]:
         """Parts of the batch: the elements, their seeds, and how many points each may have."""

@@ -91,6 +91,7 @@ class BoxHat:
         program, (size, dimension) = frame.program, frame.centre.shape
         steps = 1 if dimension == 1 and size * program.work > 1e5 else 3
         boxes = Boxes.orthants(frame.low, frame.high).fitted(program, steps)
+        boxes = boxes.refitted(program, frame.log_guess)
         hat = cls(frame, boxes.surveyed(program, 0), len(boxes) * steps * PLANE_COST * program.work)
         useful = hat._make_useful()
         hat._require_no_mass_at_the_limits()
@@ -143,7 +144,7 @@ class BoxHat:
             log_waste = hat.log_waste(trusting)
             rejections = count * log_waste.clamp(max=50).expm1() * program.work
             cuts = hat._counts(hat._heaviest(log_waste, log_waste > 0, math.inf))
-            pays = rejections > 4 * cuts * self._cut_cost + _OVERHEAD / size
+            pays = rejections > 2 * cuts * self._cut_cost + _OVERHEAD / size
             chosen = hat._heaviest(log_waste, pays | (log_waste > _WASTE), room)
             if not len(chosen):
                 break

@@ -152,7 +152,15 @@ class Boxes:
         length = ((self.high - self.low) / (self._near().abs() + 1)).log().clamp(max=3).T
         axis = (masses - masses.amin(0) - 0.01 * length).argmin(0)
         lower = axis * count + torch.arange(count, device=axis.device)
-        return trials.take(torch.cat([lower, lower + dimension * count])).fitted(program, 2)
+        halves = trials.take(torch.cat([lower, lower + dimension * count])).fitted(program, 2)
+        return halves.refitted(program, log_guess)
+
+    def refitted(self, program: Program, log_guess: Tensor) -> "Boxes":
+        """A box that stays heavy may want its tangent far out. Steps cost far less than cuts."""
+        heavy = self.log_mass > pick(log_guess, self.owner) + _HEAVY / 3
+        if not heavy.any():
+            return self
+        return Boxes.cat([self.take(~heavy), self.take(heavy).fitted(program, 4)])
 
     @staticmethod
     def cut_cost(dimension: int) -> int:

@@ -21,6 +21,7 @@ _STEP = 0.1
 _MAX_ITERATIONS = 120
 _STEEP = 1e30  # a change of the log density in one step, which float32 could not hold for long
 _WIDEST = 1e40  # an axis that has grown so long lies on a plateau
+_SHARES, _QUICK_SHARES = [64, 8, 3, 1, 0.5, 0.1, 1e-2, 1e-4], [1.0, 0.25]  # of Newton's step
 _FEW = 512  # problems, for which a long line search costs no more than a short one
 
 
@@ -49,65 +50,58 @@ def find_modes(
     moving: bool = True,
 ) -> Modes:
     """Roughly the local maximum that each start leads to, or if not `moving` its own curvature."""
-    dimension, few = start.shape[1], len(start) <= _FEW
-    eye = torch.eye(dimension, dtype=start.dtype, device=start.device)
-    first, second = torch.triu_indices(dimension, dimension, 1, device=start.device)
-    stencil = _STEP * torch.cat([eye, eye[first] + eye[second]])
-    stencil, limit = torch.cat([stencil, -stencil]), torch.where(in_logs, LOG_LIMIT, math.inf)
-    point, axes = start.clone(), eye.repeat(len(start), 1, 1)
+    few, limit = len(start) <= _FEW, torch.where(in_logs, LOG_LIMIT, math.inf)
+    point, axes = start.clone(), torch.ones_like(start).diag_embed()
     height = _defined(log_density(point[None], elements)[0])
     active, unsettled = height.isfinite().nonzero()[:, 0], height.isfinite() & moving
     for iteration in range(iterations):
         if not len(active):
             break
-        here, basis, level, owners = point[active], axes[active], height[active], elements[active]
-        values = (
-            _defined(log_density(here + torch.einsum("mij,sj->smi", basis, stencil), owners))
-            - level
-        )
-        # At a cliff, the slope on the open side sets the width.
-        facing = values.roll(len(values) // 2, 0)
-        cliff = (values == -math.inf) & (facing.abs() < 10)
-        values = torch.where(cliff, -facing - facing.square(), values)
-        blocked = ~(values.abs() < _STEEP).all(0)  # on both sides, or by an overflow
-        ahead, behind = values.masked_fill(blocked, 0.0).T.chunk(2, 1)
-        gradient, bends = (
-            (ahead - behind)[:, :dimension] / (2 * _STEP),
-            -(ahead + behind) / _STEP**2,
-        )
-        hessian = bends[:, :dimension].diag_embed()
-        hessian[:, first, second] = hessian[:, second, first] = (
-            bends[:, dimension:] - bends[:, first] - bends[:, second]
-        ) / 2
-        size, rotation = (hessian[:, 0], eye) if dimension == 1 else torch.linalg.eigh(hessian)
-        change = (
-            rotation
-            * size.abs().clamp(1e-2, 1e12).masked_fill(blocked[:, None], 1e2).rsqrt()[:, None]
-        )
-        pull = (change * gradient[..., None]).sum(1)
-        basis = basis @ change
-        shares = constant(
-            [1.0, 0.25] if not few and iteration < 3 else [64, 8, 3, 1, 0.5, 0.1, 1e-2, 1e-4], start
-        )
-        trials = (here + shares[:, None, None] * (basis * pull[:, None]).sum(2)).clamp(
-            -limit, limit
-        )
+        here, owners = Modes(point[active], axes[active], height[active]), elements[active]
+        new_axes, pull, curvature = _newton(log_density, here, owners)
+        thorough = few or iteration >= 3
+        shares = constant(_SHARES if thorough else _QUICK_SHARES, start)[:, None, None]
+        trials = (here.point + shares * (new_axes * pull[:, None]).sum(2)).clamp(-limit, limit)
         best, choice = _defined(log_density(trials, owners)).max(0)
-        better = (best > level) & moving
-        point[active] = torch.where(
-            better[:, None], trials[choice, torch.arange(len(active), device=choice.device)], here
-        )
-        axes[active], height[active] = basis, torch.where(better, best, level)
-        steady = ((size.abs() > 0.25) & (size.abs() < 4)).all(1) & ~blocked
-        near = (best - level < (0.01 if few else 0.25)) & (few or iteration > 0)
-        hopeless = (basis.abs().amax((1, 2)) > _WIDEST) | (basis.abs().amax((1, 2)) < 1 / ENDLESS)
+        better = (best > here.height) & moving
+        found = trials.take_along_dim(choice[None, :, None], 0)[0]
+        point[active] = found.where(better[:, None], here.point)
+        axes[active], height[active] = new_axes, best.where(better, here.height)
+        near = (best - here.height < 0.01) & thorough
+        if not few:  # under a concave peak, Newton's step shows how far there is to go
+            near |= (curvature > 0).all(1) & (pull.norm(dim=1) < 0.7)
+        steady = ((curvature.abs() > 0.25) & (curvature.abs() < 4)).all(1)
+        longest = new_axes.abs().amax((1, 2))
         unsettled[active] &= ~(steady & near)
-        active = active[~((steady & near) | hopeless)]
+        active = active[~(steady & near) & (longest < _WIDEST) & (longest > 1 / ENDLESS)]
     if len(active := unsettled.nonzero()[:, 0]):  # at a jump, differences show no end of curvature
         width = _widths(log_density, point[active], height[active], elements[active])
         shrunk = (axes[active].norm(dim=2) < width / 100).any(1)[:, None, None]
         axes[active] = torch.where(shrunk, width.diag_embed(), axes[active])
     return Modes(point, axes, height)
+
+
+def _newton(log_density: Evaluator, at: Modes, elements: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """New axes of unit curvature, the gradient along them, and the curvature in the old units."""
+    dimension, device = at.point.shape[1], at.point.device
+    eye = torch.eye(dimension, dtype=at.point.dtype, device=device)
+    first, second = torch.triu_indices(dimension, dimension, 1, device=device)
+    stencil = _STEP * torch.cat([eye, eye[first] + eye[second]])
+    steps = torch.einsum("mij,sj->smi", at.axes, torch.cat([stencil, -stencil]))
+    values = _defined(log_density(at.point + steps, elements)) - at.height
+    facing = values.roll(len(stencil), 0)  # at a cliff, the slope on the open side sets the width
+    values = torch.where((values == -math.inf) & (facing.abs() < 10), -facing - facing**2, values)
+    blocked = ~(values.abs() < _STEEP).all(0)  # on both sides, or by an overflow
+    ahead, behind = values.masked_fill(blocked, 0.0).T.chunk(2, 1)
+    gradient, bends = (ahead - behind)[:, :dimension] / (2 * _STEP), -(ahead + behind) / _STEP**2
+    hessian = bends[:, :dimension].diag_embed()
+    mixed = (bends[:, dimension:] - bends[:, first] - bends[:, second]) / 2
+    hessian[:, first, second] = hessian[:, second, first] = mixed
+    size, rotation = (hessian[:, 0], eye) if dimension == 1 else torch.linalg.eigh(hessian)
+    # An axis grows at most tenfold at a time, and a blocked one shrinks as much.
+    size = size.masked_fill(blocked[:, None], 1e2)
+    change = rotation * size.abs().clamp(1e-2, 1e12).rsqrt()[:, None]
+    return at.axes @ change, (change * gradient[..., None]).sum(1), size
 
 
 def _widths(log_density: Evaluator, point: Tensor, height: Tensor, elements: Tensor) -> Tensor:

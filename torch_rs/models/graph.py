@@ -14,7 +14,6 @@ from torch_rs.program.builder import Builder
 from torch_rs.program.dependence import entries_behind
 from torch_rs.program.program import Program
 from torch_rs.program.regrouping import Regrouping
-from torch_rs.program.rewrites.sums import finished
 
 if TYPE_CHECKING:
     from torch_rs.models.model import Model
@@ -63,7 +62,7 @@ class FactorGraph:
 
     @cached_property
     def program(self) -> Program:
-        return finished(self.build, self.total(self.factors))
+        return self.build.finished(self.total(self.factors))
 
     def log_density(self, u: Tensor) -> Tensor:
         """The sum over its elements, at the model's points `(count, all coordinates)`."""

@@ -19,9 +19,9 @@ from torch_rs.models.model_survey import FILLER, some_points, survey
 from torch_rs.program.lowering import lower
 from torch_rs.program.program import Program
 from torch_rs.readers.agreement import FunctionNotes, Translation
-from torch_rs.readers.function_inputs import Inputs
 from torch_rs.readers.log_factor import REPLAYED, LogFactor, width_of
 from torch_rs.readers.site_density import joined_margins
+from torch_rs.readers.staleness import Inputs
 from torch_rs.recording.recorder import IsRandom, record
 from torch_rs.recording.recording import (
     Constant,
@@ -90,17 +90,19 @@ class Model:
 
     def _read_inputs(self) -> Inputs:
         """A model that branches in Python may read other tensors at each point."""
-        return Inputs.of(lambda: [self._run(point) for point in self.points])[0]
+        return Inputs.of(lambda: [self._run(point).log_joint() for point in self.points])
 
     def note_inputs(self) -> None:
         """Without a recording we go on with the model itself, which may branch, or be random."""
         if self.translation.recording is None:
             with Unvalidated():
                 self.points = some_points(self.structure, thoroughly=True)
-        self._inputs = self._read_inputs()
+            self._inputs = self._read_inputs()
 
     def is_current(self) -> bool:
         try:
+            if self.translation.recording is not None:
+                return self.translation.is_current()
             return self._inputs.complete and self._inputs.matches(self._read_inputs())
         except ValueError:  # its structure has changed
             return False

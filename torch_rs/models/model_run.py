@@ -92,7 +92,7 @@ class ModelRun(Messenger):
             mask = self._latent(site, fn, mask, scale)
         else:
             self._observation(name, fn, site["value"], mask, scale)
-        plates = tuple(plate.name for plate in reversed(site["cond_indep_stack"]))
+        plates = tuple(plate.name for plate in site["cond_indep_stack"])
         self.labels[name] = type(core_of(fn)).__name__, plates
         self.margins[name], self.current = list(margins_of(fn, mask)), None
 

@@ -74,7 +74,7 @@ class Part:
             fault.positions = None
             if isinstance(fault, Undefined):
                 fault.point = self._point(fault.point, element)
-            if self.size > 1:
+            if self.dimension < len(self.model.in_logs):
                 fault.cause += (
                     f", in the block of {self.model.name_point(None, self.coordinates[element])}"
                 )
@@ -129,7 +129,8 @@ class _Prior(Prior):
 
     @property
     def cost(self) -> float | None:
-        return self._forward and max(1.0, self._forward.width / 4 / len(self._coordinates))
+        forward = self._forward
+        return None if forward is None else max(1.0, forward.width / 4 / len(self._coordinates))
 
     def draw(self, count: int, generator: Generator) -> Tensor:
         assert self._forward is not None

@@ -47,7 +47,9 @@ class ModelReduction:
         """Whether its parts add up to the whole density, at the model's points."""
         if self.is_trivial:
             return True
-        parts = (part.log_density(u) for part in (*self.graphs, *self.conditionals))
+        parts = [g.log_density(u) for g in self.graphs] + [
+            c.log_density(u) for c in self.conditionals
+        ]
         return are_same(self.whole.log_density(u), sum(parts, u.new_zeros(())) + self.log_constant)
 
 

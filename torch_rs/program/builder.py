@@ -1,26 +1,23 @@
-"""Builds a graph, and rewrites it on the way. The rewrites decide whether tails can be bounded."""
+"""Builds a graph of rules and affine maps, through the rewrites."""
 
-import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from torch_rs.engine.limits import poll
-from torch_rs.engine.magnitudes import HUGE
-from torch_rs.program.affine import INPUT, Affine, Linear, Range, are_equal, is_zero
+from torch_rs.program.affine import INPUT, Affine, Linear, Range, are_equal
 from torch_rs.program.dependence import entries_behind, rows_behind
 from torch_rs.program.program import Intervals, Node, Program, ancestry
+from torch_rs.program.rewrites.rewrite import REWRITES, Operand
 from torch_rs.program.rules import curves
-from torch_rs.program.rules.combinations import MAXIMUM, PRODUCT, SCALED_SQUARE, SELECT
-from torch_rs.program.rules.curves import ABS, EXP, LOG, LOG1P, SIGMOID, SOFTPLUS, SQUARE, Curve
+from torch_rs.program.rules.combinations import MAXIMUM, PRODUCT, SELECT
+from torch_rs.program.rules.curves import ABS, EXP, LOG, LOG1P, Curve
 from torch_rs.program.rules.rule import Rule, capped
 from torch_rs.recording.func_wrappers import wants_gradient
 from torch_rs.recording.recording import NoProof
 
 _MAX_NODES = 600
-
-Parts = tuple[Rule, Tensor, list[Affine]]  # an expression as offset + weights · rule(args)
 
 
 class Builder:
@@ -43,7 +40,7 @@ class Builder:
         if not any(arg.terms for arg in args):
             value = rule.value(*(arg.offset for arg in args))
             return Affine(value if rule.literal else capped(value), {}).stretched(size)
-        if rule.size(1 << 20) == 1 << 20:  # it works entry by entry
+        if rule.entrywise:
             args = tuple(arg.shared() for arg in args)
         for number, node in self.nodes.items():
             if node.rule == rule and all(map(Affine.equals, node.args, args)):
@@ -62,24 +59,15 @@ class Builder:
     def is_nonnegative(self, x: Affine) -> bool:
         return bool((self.range(x)[0] >= 0).all())
 
-    def parts(self, x: Affine) -> Parts | None:
-        found = x.monomial()
-        if found is None or found[0] == INPUT:
-            return None
-        (rule, args), (_, weights, columns) = self.nodes[found[0]], found
-        if rule.literal or rule.size(1 << 20) != 1 << 20:
-            return None
-        return rule, weights, [arg.rows(columns * (arg.size > 1)) for arg in args]
-
-    def pure(self, x: Affine) -> Parts | None:
-        """`parts`, if there is no offset."""
-        return self.parts(x) if is_zero(x.offset) else None
+    def _rewritten(self, operation: str, *operands: Affine | float) -> Affine | None:
+        args = [Operand(self, x) if isinstance(x, Affine) else x for x in operands]
+        return next(filter(None, (rewrite(*args) for rewrite in REWRITES[operation])), None)
 
     def apply(self, rule: Rule, *args: Affine) -> Affine:
         """Any operation, through its rewrites."""
         if isinstance(rule, Curve) and rule.exponent is not None:
             return self.power(args[0], rule.exponent)
-        rewrites: dict[Rule, Callable[..., Affine]] = {
+        operations: dict[Rule, Callable[..., Affine]] = {
             LOG: self.log,
             LOG1P: self.log1p,
             ABS: self.abs,
@@ -91,100 +79,33 @@ class Builder:
             return self.literal(rule, *args)
         if rule is curves.VALID and self.is_nonnegative(args[0]):
             return self.constant(0.0).stretched(args[0].size)
-        return rewrites[rule](*args) if rule in rewrites else self.node(rule, *args)
-
-    # Logarithms
+        return operations[rule](*args) if rule in operations else self.node(rule, *args)
 
     def log(self, x: Affine) -> Affine:
-        return self._expanded_log(x) or self.node(LOG, x)
+        return self._rewritten("log", x) or self.node(LOG, x)
 
     def log1p(self, x: Affine) -> Affine:
-        return self._expanded_log(x + 1.0) or self.node(LOG1P, x)
+        return self._rewritten("log", x + 1.0) or self.node(LOG1P, x)
 
-    def _expanded_log(self, x: Affine) -> Affine | None:
-        rule, weights, args = self.parts(x) or (None, x.offset, [])
-        offset, positive = x.offset, bool((weights > 0).all())
-        if rule is not None and is_zero(offset) and positive:
-            inner = self._log_of(rule, args)
-            return inner and inner + weights.log()
-        if rule is None or not (offset > 0).all():
-            return None
-        if rule is EXP and positive:
-            return self.node(SOFTPLUS, args[0] + (weights / offset).log()) + offset.log()
-        if rule is SIGMOID and is_zero(offset + weights):
-            return -self.node(SOFTPLUS, args[0]) + offset.log()
-        if rule in (curves.ERF, curves.TANH) and is_zero(offset - weights.abs()):
-            u, scale = args[0] * weights.sign(), (2 * offset).log()
-            if rule is curves.TANH:
-                return -self.node(SOFTPLUS, u * -2.0) + scale
-            return self.node(curves.LOG_NDTR, u * math.sqrt(2)) + scale
-        return None
+    def abs(self, x: Affine) -> Affine:
+        return self._rewritten("abs", x) or self.node(ABS, x)
 
-    def _log_of(self, rule: Rule, args: list[Affine]) -> Affine | None:
-        exponent = getattr(rule, "exponent", None)
-        if rule is EXP:
-            return args[0]
-        if rule is SIGMOID:
-            return -self.node(SOFTPLUS, -args[0])
-        if rule is curves.ERFC:
-            return self.node(curves.LOG_NDTR, args[0] * -math.sqrt(2)) + math.log(2)
-        if exponent is not None and (exponent % 1 or self.is_nonnegative(args[0])):
-            return self.log(args[0]) * exponent
-        if rule is PRODUCT and all(map(self.is_nonnegative, args)):
-            return self.log(args[0]) + self.log(args[1])
-        if rule is MAXIMUM and all(map(self.is_nonnegative, args)):
-            return self.maximum(self.log(args[0]), self.log(args[1]))
-        return None
-
-    def _log_scale(self, x: Affine) -> tuple[Tensor, Affine] | None:
-        """x as `weights · exp(u)`, if it is an exponential or a negative power."""
-        rule, weights, args = self.pure(x) or (None, x.offset, [])
-        exponent = getattr(rule, "exponent", None)
-        if rule is EXP:
-            return weights, args[0]
-        if exponent is not None and exponent < 0 and (exponent % 1 or self.is_nonnegative(args[0])):
-            return weights, self.log(args[0]) * exponent
-        return None
-
-    # Products and powers
+    def maximum(self, x: Affine, y: Affine) -> Affine:
+        return self._rewritten("maximum", x, y) or self.node(MAXIMUM, x, y)
 
     def product(self, x: Affine, y: Affine) -> Affine:
         size = max(x.size, y.size)
         x, y = x.stretched(size), y.stretched(size)
         if not (x.terms and y.terms):
             return x * y.offset if x.terms else y * x.offset
-        if x.equals(y):
-            return self.power(x, 2.0)
-        first, second = self.pure(x), self.pure(y)
-        if first and second and first[0] is second[0] is EXP:
-            return self.node(EXP, first[2][0] + second[2][0]) * (first[1] * second[1])
-        for square, other in ((first, y), (second, x)):
-            if (
-                square
-                and square[0] in (SQUARE, SCALED_SQUARE)
-                and (scale := self._log_scale(other))
-            ):
-                u = scale[1] if square[0] is SQUARE else scale[1] + square[2][1]
-                return self.node(SCALED_SQUARE, square[2][0], u) * (square[1] * scale[0])
-        return self.node(PRODUCT, x, y)
+        return self._rewritten("product", x, y) or self.node(PRODUCT, x, y)
 
     def power(self, x: Affine, exponent: float) -> Affine:
         if exponent in (0, 1):
             return x if exponent else self.constant(torch.ones_like(x.offset))
-        rule, weights, args = self.pure(x) or (None, x.offset, [])
-        whole = exponent % 1 == 0
-        if rule is not None and bool((weights != 0 if whole else weights > 0).all()):
-            scale, inner = weights**exponent, getattr(rule, "exponent", None)
-            if rule is EXP:
-                return self.node(EXP, args[0] * exponent) * scale
-            if inner is not None and ((whole and inner % 1 == 0) or self.is_nonnegative(args[0])):
-                return self.power(args[0], inner * exponent) * scale
-            if rule is ABS and exponent % 2 == 0:
-                return self.power(args[0], exponent) * scale
-            for r, other in (args, args[::-1]) if rule is PRODUCT and exponent == 2 else ():
-                if found := self._log_scale(other):
-                    return self.node(SCALED_SQUARE, r, found[1] * 2.0) * (scale * found[0] ** 2)
-        nonnegative = exponent != 2 and (not whole or self.is_nonnegative(x))
+        if rewritten := self._rewritten("power", x, exponent):
+            return rewritten
+        nonnegative = exponent != 2 and (exponent % 1 != 0 or self.is_nonnegative(x))
         return self.node(curves.power(float(exponent), nonnegative), x)
 
     def raised(self, x: Affine, exponent: Affine) -> Affine:
@@ -204,14 +125,6 @@ class Builder:
             raise NoProof("raises a base that may be negative to varying powers")
         return self.node(EXP, self.product(self.log(x), exponent))
 
-    # Operations that the ranges often decide
-
-    def abs(self, x: Affine) -> Affine:
-        low, high = self.range(x)
-        if ((low >= 0) | (high <= 0)).all():
-            return x * (2 * (low >= 0).to(low) - 1)
-        return self.node(ABS, x)
-
     def literal(self, rule: Rule, *args: Affine) -> Affine:
         """A node, or the constant that it is on all of the box."""
         node = self.node(rule, *args)
@@ -227,14 +140,6 @@ class Builder:
         if not len(doubtful):
             return self.constant(0.0)
         return self.node(curves.VALID, margins.rows(doubtful)).summed(len(doubtful))
-
-    def maximum(self, x: Affine, y: Affine) -> Affine:
-        size, (low, high), (least, most) = max(x.size, y.size), self.range(x), self.range(y)
-        if ((low >= most) | (most <= -HUGE)).all():
-            return x.stretched(size)
-        if ((least >= high) | (high <= -HUGE)).all():
-            return y.stretched(size)
-        return self.node(MAXIMUM, x, y)
 
     def select(self, condition: Affine, x: Affine, y: Affine) -> Affine:
         size, chosen = max(condition.size, x.size, y.size), condition.offset > 0.5
@@ -282,6 +187,13 @@ class Builder:
             size = max(arg.size for arg in args)
             made[number] = self.apply(rule, *(rebuilt(arg, size) for arg in args))
         return rebuilt(program.output, 1).summed(copies)
+
+    def finished(self, output: Affine) -> Program:
+        """`program`, for a sum that is complete. Its rewrites would lose a gradient."""
+        if not any(map(wants_gradient, self.program(output).tensors())):
+            for rewrite in REWRITES["sum"]:
+                output = rewrite(Operand(self, output)) or output
+        return self.program(output)
 
     def program(self, output: Affine) -> Program:
         def settled(x: Affine) -> Affine:

@@ -53,6 +53,7 @@ class Translation:
 
     factor: LogFactor
     notes: FunctionNotes
+    point: Tensor  # at which it is recorded
     recording: Recording | None = None
     program: Program | None = None
     flaw: NoProof | None = None  # why there is no program
@@ -67,7 +68,7 @@ class Translation:
         lower: Callable[[Recording], Program],
     ) -> "Translation":
         """It is for the caller to `validate` it."""
-        made = cls(factor, notes)
+        made = cls(factor, notes, point)
         try:
             made.recording = None if notes.refuted else factor.record(point)
             program = None if made.recording is None else lower(made.recording)
@@ -84,6 +85,15 @@ class Translation:
         return self.program is not None or (
             self.recording is not None and self.factor.whole is None
         )
+
+    def is_current(self) -> bool:
+        """Whether the function does what it did, with the same numbers."""
+        try:
+            return self.recording is not None and self.recording.matches(
+                self.factor.record(self.point)
+            )
+        except NoProof:
+            return False
 
     def validate(
         self, centre: Tensor, scale: Tensor, ends: Tensor, elements: Tensor, weight: PointWeight

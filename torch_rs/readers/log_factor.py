@@ -18,7 +18,6 @@ from torch_rs.program.affine import Range
 from torch_rs.program.builder import Builder
 from torch_rs.program.lowering import lower
 from torch_rs.program.program import Program
-from torch_rs.program.rewrites.sums import finished
 from torch_rs.readers.batched_function import BatchedFunction
 from torch_rs.recording.recorder import IsRandom, record
 from torch_rs.recording.recording import NoProof, Recording, leaves, widened
@@ -158,7 +157,7 @@ class LogFactor:
             if not possible.terms:
                 cause = f"has data that are NaN, infinite or outside the support of the {self.name}"
                 require(possible.offset[:, 0] > 0.5, cause, "Correct them, or use another family.")
-        return finished(build, output)
+        return build.finished(output)
 
     def thresholds(self, recording: Recording) -> list[Tensor]:
         """The tensors that require a gradient, and may set the place of a jump in the density."""

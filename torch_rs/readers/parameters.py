@@ -1,7 +1,7 @@
 """Reads users' tensors into the layout of the families, checks them and remembers their values."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 import torch
@@ -9,10 +9,9 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from torch_rs.engine.device import WORK, require_float64, unexpanded
-from torch_rs.engine.limits import current_call
-from torch_rs.engine.loop import Review
 from torch_rs.engine.magnitudes import LARGEST
 from torch_rs.errors import OutOfRange, require
+from torch_rs.readers.staleness import Snapshot
 
 # A step expands to a batch shape and, unless its dimension is None, multiplies along that one.
 # A tensor in place of the dimension selects those elements of the flattened batch.
@@ -32,57 +31,6 @@ class Relocate(Exception):
 
     def __init__(self, device: torch.device) -> None:
         self.device = device
-
-
-def identical(first: Tensor, second: Tensor) -> bool:
-    same_kind = (first.dtype, first.device) == (second.dtype, second.device)
-    if not same_kind or first.shape != second.shape:
-        return False
-    return torch.equal(first, second) or bool(first.isclose(second, 0, 0, equal_nan=True).all())
-
-
-class Snapshot:
-    """The values that some tensors had. Version counters would miss writes through `.data`."""
-
-    def __init__(self) -> None:
-        self._entries: list[tuple[Tensor, Tensor | float, torch.dtype]] = []
-        self.complete = True  # false when something else than these tensors matters too
-        self.hides_parameters = False  # whether others than these may require a gradient
-        self.reviews: list[Review] = []
-        self._watches: list[tuple[Callable[[], bool], list[Tensor]]] = []
-        self._seen_in = current_call()
-
-    def watch(self, is_same: Callable[[], bool], tensors: list[Tensor]) -> None:
-        """For a function, which may close over anything. `tensors` are those that it read."""
-        self._watches.append((is_same, tensors))
-
-    def add(self, tensor: Tensor, value: float | None = None) -> None:
-        self._entries.append(
-            (tensor, tensor.detach().clone() if value is None else value, tensor.dtype)
-        )
-
-    def is_current(self) -> bool:
-        """Nothing changes within one public call, so each looks only once."""
-        call = current_call()
-        if call is None or call is not self._seen_in:
-            same = self.complete and all(
-                identical(tensor, old)
-                if isinstance(old, Tensor)
-                else (tensor.item(), tensor.dtype) == (old, dtype)
-                for tensor, old, dtype in self._entries
-            )
-            if not (same and all(is_same() for is_same, _ in self._watches)):
-                return False
-            self._seen_in = call
-        return True
-
-    def needs_grad(self) -> bool:
-        if self.hides_parameters or not self.complete:
-            return True
-        read = (tensor for _, tensors in self._watches for tensor in tensors)
-        return any(entry[0].requires_grad for entry in self._entries) or any(
-            t.requires_grad for t in read
-        )
 
 
 class Reader:

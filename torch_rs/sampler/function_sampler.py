@@ -13,7 +13,7 @@ from torch_rs.engine.device import WORK
 from torch_rs.engine.random import Generator
 from torch_rs.engine.stage import Exceeded, Stage
 from torch_rs.errors import Restart
-from torch_rs.estimators.monte_carlo import Estimate
+from torch_rs.estimators.monte_carlo import log_acceptance, some_proposals
 from torch_rs.families.family import Edge, larger, smaller
 from torch_rs.integration.function_integral import FunctionIntegral
 from torch_rs.integration.integrals import MOVED_JUMP, Integrals
@@ -33,6 +33,7 @@ from torch_rs.readers.constraint_edges import (
 from torch_rs.readers.constraints import over_events
 from torch_rs.readers.law import Law
 from torch_rs.readers.parameters import Reader
+from torch_rs.readers.staleness import Kept
 from torch_rs.readers.user_density import Density, moved_into
 from torch_rs.readers.wrapper_laws import law_of
 from torch_rs.sampler.arguments import describe
@@ -93,7 +94,7 @@ class FunctionSampler(Sampler):
         Sampler.__init__(self, function.batch_shape, function.event_shape, **options)
         self._dtype, self._device = dtype, function.device
         self._real = function.result_dtype if function.result_dtype.is_floating_point else None
-        self._integral, self._estimate = FunctionIntegral(), Estimate()
+        self._integral, self._estimate = FunctionIntegral(), Kept[tuple[Tensor, Tensor]]()
 
     def _reach(self) -> Target:
         """A proposal that reaches all of the target, on a fresh graph."""
@@ -166,13 +167,20 @@ class FunctionSampler(Sampler):
     def _log_normalizer(self) -> Tensor:
         if not self._event_shape:
             return self._guarded(
-                self._integral.log_value(self._integrand(), self._frame(), self._pilot)
+                self._integral.of(self._integrand(), self._frame(), self._pilot)[2]
             )
         if self.has_enumerate_support:
             return summed_normalizer(self)
-        with torch.no_grad():
-            weights = self._weights()
-        return estimated(self, *self._estimate.log_mean(weights, self._core.numel(), self._device))
+        return estimated(self, *self._log_mean_weight())
+
+    @torch.no_grad()
+    def _log_mean_weight(self) -> tuple[Tensor, Tensor]:
+        """With its standard error."""
+        args = self._weights(), self._core.numel(), self._device
+        value, error = self._estimate.get(
+            lambda: log_acceptance(*args), lambda _: some_proposals(*args)
+        )
+        return value.clone(), error
 
     def _integrand(self) -> BatchedFunction:
         return self._density
@@ -190,7 +198,7 @@ class FunctionSampler(Sampler):
     def _integrals(self) -> tuple[Integrals, Target] | None:
         if self._event_shape:
             return None
-        return self._integral.prepared(self._integrand(), self._frame(), self._pilot)[:2]
+        return self._integral.of(self._integrand(), self._frame(), self._pilot)[:2]
 
     def _guarded(self, value: Tensor) -> Tensor:
         return refusing(value, self._jumps(), MOVED_JUMP)

@@ -14,7 +14,7 @@ from torch_rs.methods.coordinates import Coordinates
 from torch_rs.methods.method import Job
 from torch_rs.methods.planner import Planner
 from torch_rs.normal_box.box_integrals import BoxIntegrals
-from torch_rs.readers.parameters import Snapshot
+from torch_rs.readers.staleness import Snapshot
 from torch_rs.targets.closed_products import Reduction, by_coordinate, is_separable, reduce, stack
 from torch_rs.targets.proofs import with_twins
 from torch_rs.targets.target import Target

@@ -20,7 +20,8 @@ from torch_rs.readers.held_tensors import warn_of_casts
 from torch_rs.readers.known_families import family_of
 from torch_rs.readers.law import Law
 from torch_rs.readers.log_factor import LogFactor
-from torch_rs.readers.parameters import BatchStep, Reader, Relocate, Snapshot
+from torch_rs.readers.parameters import BatchStep, Reader, Relocate
+from torch_rs.readers.staleness import Snapshot
 from torch_rs.readers.unknown_family import Source, Unknown, probe
 from torch_rs.readers.wrapper_laws import example_of, law_of
 from torch_rs.targets.function_terms import function_term

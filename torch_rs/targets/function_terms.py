@@ -14,7 +14,6 @@ from torch_rs.readers.agreement import FunctionNotes, Translation
 from torch_rs.readers.function_families import Effort, Recorded, Searched
 from torch_rs.readers.log_factor import LogFactor
 from torch_rs.readers.parameters import Reader
-from torch_rs.recording.recording import NoProof, Recording
 from torch_rs.targets.target import Target, gaussian_guess
 
 TOO_LOOSE = "has a shape on which our bounds stay too loose"
@@ -83,13 +82,11 @@ def validated(translation: Translation, frame: Target, index: Tensor) -> list[Re
     return [review]
 
 
-def translated(
-    factor: LogFactor, notes: FunctionNotes, frame: Target
-) -> tuple[Translation, Tensor]:
-    """For the support of `frame`, and with the point at which it was recorded."""
+def translated(factor: LogFactor, notes: FunctionNotes, frame: Target) -> Translation:
+    """For the support of `frame`."""
     low, high = frame_of(frame)
     point = some_point(low, high, frame.discrete)
-    return Translation.of(factor, notes, point, partial(factor.program, box=hull(low, high))), point
+    return Translation.of(factor, notes, point, partial(factor.program, box=hull(low, high)))
 
 
 def function_term(factor: LogFactor, notes: FunctionNotes, frame: Target, read: Reader) -> Family:
@@ -105,7 +102,7 @@ def function_term(factor: LogFactor, notes: FunctionNotes, frame: Target, read: 
         if isinstance(arg, Tensor):
             read.snapshot.add(arg)
     try:
-        translation, point = translated(factor, notes, frame)
+        translation = translated(factor, notes, frame)
     except Fault as fault:  # it names the function's elements
         if fault.positions is not None:
             fault.positions = (
@@ -113,8 +110,8 @@ def function_term(factor: LogFactor, notes: FunctionNotes, frame: Target, read: 
             )
         raise
     if (recording := translation.recording) is not None:
-        read.snapshot.watch(partial(_is_same, factor, recording, point), recording.constants())
-    factor.require_no_chance(translation.flaw, point)
+        read.snapshot.watch(translation.is_current, recording.constants())
+    factor.require_no_chance(translation.flaw, translation.point)
     if read.check:
         read.snapshot.reviews += validated(translation, frame, index)
     if translation.program is not None:
@@ -136,13 +133,6 @@ def function_term(factor: LogFactor, notes: FunctionNotes, frame: Target, read: 
             _grid(frame, 64 if costly else 1024, notes.effort), frame.masked_kernel, notes.effort
         )
     return term
-
-
-def _is_same(factor: LogFactor, recording: Recording, point: Tensor) -> bool:
-    try:
-        return recording.matches(factor.record(point))
-    except NoProof:
-        return False
 
 
 def _grid(frame: Target, most: int, effort: Effort) -> Tensor:

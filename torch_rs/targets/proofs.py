@@ -36,7 +36,7 @@ def recorded(term: Family, target: Target) -> Recorded:
     )
     index, translation = (
         term.index * (factor.batch_shape.numel() > 1),
-        translated(factor, notes, target)[0],
+        translated(factor, notes, target),
     )
     term.source.reviews[:] = validated(translation, target, index)
     if translation.program is not None:

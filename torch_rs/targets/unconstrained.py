@@ -18,7 +18,6 @@ from torch_rs.errors import shown
 from torch_rs.program.builder import Builder
 from torch_rs.program.lowering import lower
 from torch_rs.program.program import Program
-from torch_rs.program.rewrites.sums import finished
 from torch_rs.readers.function_families import Recorded
 from torch_rs.readers.log_factor import Evaluator
 from torch_rs.recording.recorder import record
@@ -171,7 +170,7 @@ def unconstrained(target: Target) -> Unconstrained | None:
             if term.num_factors:
                 program = recorded(term, target).program.map(lambda tensor: tensor[:, 0])
                 total = total + build.inline(program, x, term.num_factors)
-        program = finished(build, total)
+        program = build.finished(total)
         require_same(call, lambda u, own: program.take(own)(u), start)
         return program
 

@@ -3,19 +3,11 @@
 import torch
 
 from torch_rs.program.affine import Affine, Linear, joined
-from torch_rs.program.builder import Builder
-from torch_rs.program.program import Program
+from torch_rs.program.rewrites.rewrite import Operand, rewrite
 from torch_rs.program.rules.combinations import RISE, SCALED_SQUARE
 from torch_rs.program.rules.curves import EXP, LGAMMA, SQUARE
-from torch_rs.recording.func_wrappers import wants_gradient
 
 _FEW = 64  # entries of the nodes that a term may depend on
-
-
-def finished(build: Builder, output: Affine) -> Program:
-    if not any(map(wants_gradient, build.program(output).tensors())):
-        output = _paired_lgammas(build, _fewer_squares(build, output))
-    return build.program(output)
 
 
 def _without(output: Affine, numbers: list[int]) -> Affine:
@@ -35,11 +27,13 @@ def _from_matrix(matrix: torch.Tensor, like: Affine) -> Affine:
     return Affine(offset[..., 0], terms)
 
 
-def _fewer_squares(build: Builder, output: Affine) -> Affine:
+@rewrite("sum")
+def fewer_squares(total: Operand) -> Affine | None:
     """A sum of n squares of an affine map of d entries is one of d squares and a constant, by QR.
 
     Under an unknown scale the constant becomes a concave term, whose tangents are tight.
     """
+    build, output = total.build, total.whole
     for number, linear in list(output.terms.items()):
         rule, args = build.nodes.get(number, (None, ()))
         if rule not in (SQUARE, SCALED_SQUARE) or (len(args) == 2 and args[1].size > 1):
@@ -60,22 +54,24 @@ def _fewer_squares(build: Builder, output: Affine) -> Affine:
             output = _without(output, [number]) - rest
             if fewer.size:
                 output = output - build.node(rule, fewer, *args[1:]).summed(fewer.size)
-    return output
+    return None if output is total.whole else output
 
 
-def _paired_lgammas(build: Builder, output: Affine) -> Affine:
+@rewrite("sum")
+def paired_lgammas(total: Operand) -> Affine | None:
     """Measure the lgammas of one linear form from the lowest, so that their growth cancels."""
+    build, output = total.build, total.whole
     numbers = [n for n in output.terms if n in build.nodes and build.nodes[n].rule is LGAMMA]
     if not numbers:
-        return output
+        return None
     x = Affine.cat([build.nodes[number].args[0] for number in numbers])
     weights = joined([output.terms[number].dense().weights[:, 0] for number in numbers], 1)
     if sum(t.width for t in x.terms.values()) > _FEW or not weights.min() < 0 < weights.max():
-        return output
+        return None
     matrix = _matrix(x)
     forms, group = matrix[..., :-1].unique(dim=1, return_inverse=True)
     if forms.shape[1] == x.size:
-        return output
+        return None
     lowest = matrix.new_zeros(forms.shape[:2]).scatter_reduce(
         1, group.expand(len(matrix), -1), matrix[..., -1], "amin", include_self=False
     )

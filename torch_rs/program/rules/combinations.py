@@ -161,6 +161,8 @@ class LogSumExp(Rule):
 
     group: int
 
+    entrywise = False
+
     def _grouped(self, values: Tensor) -> Tensor:
         return values.unflatten(-1, (-1, self.group))
 

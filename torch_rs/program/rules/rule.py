@@ -41,8 +41,9 @@ class Disc(NamedTuple):
 
 
 class Rule(ABC):
-    """An operation on vectors, entry by entry unless it says otherwise."""
+    """An operation on vectors."""
 
+    entrywise = True
     literal = False  # whether it and its operands are floats as torch has them; see `Literal`
     rounded = True  # whether the ranges of its operands need a margin for rounding
 
