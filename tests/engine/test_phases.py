@@ -99,12 +99,18 @@ def test_a_time_limit_ends_a_constructor(make, tick):
 
 @pytest.mark.parametrize("call", ["sample", "run"])
 def test_a_new_setup_and_its_draws_share_one_limit(call, tick):
-    y, limit = T([1.0, 3.0]), 200.5
-    sampler = rs.Posterior(model, (y,), max_seconds=limit)
-    y += 1
+    def changed(limit):
+        y = T([1.0, 3.0])
+        sampler = rs.Posterior(model, (y,), max_seconds=limit)
+        y += 1
+        return sampler, limits.time.monotonic()
+
     tick()
-    start = limits.time.monotonic()
-    with pytest.raises(rs.BudgetError, match=r"200\.5 s") as caught:
+    sampler, start = changed(1e9)
+    sampler.sample(3_000_000)
+    limit = limits.time.monotonic() - start - 10.5  # enough for the setup, or for the draws
+    sampler, start = changed(limit)
+    with pytest.raises(rs.BudgetError, match=f"{limit} s") as caught:
         getattr(sampler, call)(3_000_000)
     assert limits.time.monotonic() - start < limit + 6
     assert caught.value.samples["mean"][caught.value.done].isfinite().all()

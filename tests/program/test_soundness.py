@@ -6,7 +6,7 @@ from dataclasses import replace
 import mpmath as mp
 import pytest
 import torch
-from hypothesis import assume, given, settings
+from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 from torch.nn.functional import logsigmoid, softplus
 
@@ -196,6 +196,10 @@ def test_each_rule(name, sides):
 
 @settings(max_examples=8 * settings().max_examples)
 @given(GRAPH, st.tuples(SIDE, SIDE))
+@example(  # a small value of log_i0, whose error a large factor magnifies
+    ("mul", 1.0, (0, 1.0, 0.0), ("log_i0", 1.0, ("power -0.5", 1.0, (0, -1.0, 0.0)))),
+    ((-1e7, 0.03, 1.0, 0.0), (0.0, 1.0, 1.0, 0.0)),
+)
 def test_random_graphs(graph, sides):
     assume(assert_sound(graph, sides))
 

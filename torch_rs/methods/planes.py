@@ -35,12 +35,14 @@ class PlanesOnBoxes(Method):
         )
 
     def least_cost(self, job: Job) -> float:
-        """The setup grows with the orthants. On each, a plane over a normal wastes 30% an axis."""
-        dimension = min(self.problem.dimension, 20)
+        """The setup grows with the orthants. On each, a plane over a normal wastes 30% an axis.
+
+        A model's other method is the prior, for weak data, whose posterior is far from normal.
+        """
+        dimension, growth = min(self.problem.dimension, 20), 1.3 if self.problem.is_product else 1.6
         setup = _PER_CALL * (_IN_SEVERAL_DIMENSIONS if dimension > 1 else 1)
-        return setup + job.size * (
-            10 + 60 * (2**dimension - 2) + job.count * (1.3**dimension - 1.2)
-        )
+        per_draw = growth**dimension - growth + 0.1
+        return setup + job.size * (10 + 60 * (2**dimension - 2) + job.count * per_draw)
 
     def cost(self, job: Job, stage: Stage) -> float:
         return waste(job, stage.rate) if not self.problem.is_product else 0.0

@@ -188,6 +188,14 @@ def trigamma_above(least: Tensor) -> Tensor:
     return 1 / least + 1 / least.square()
 
 
+def _log_bessel(u: Tensor) -> Tensor:
+    """Near 0 by the series of I0 - 1, since there the two terms of the other form cancel."""
+    quarter, series = u.clamp(-1, 1).square() / 4, torch.zeros_like(u)
+    for k in range(9, 0, -1):
+        series = (1 + series) * quarter / k**2
+    return torch.where(u.abs() < 1, series.log1p(), torch.special.i0e(u).log() + u.abs())
+
+
 def _bessel_bend(c: Tensor, r: Tensor) -> Tensor:
     """A sum over the zeros of I0, of which the nearest are at ±2.405i."""
     nearest = (c * c + 2.4**2).sqrt()
@@ -310,7 +318,7 @@ LGAMMA = Curve(
 )
 LOG_BESSEL = Curve(
     "log_i0",
-    lambda u: torch.special.i0e(u).log() + u.abs(),
+    _log_bessel,
     lambda u, _: torch.special.i1e(u) / torch.special.i0e(u),
     1,
     extremes=_at(0.0),
