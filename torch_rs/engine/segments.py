@@ -29,6 +29,12 @@ def segment_logsumexp(values: Tensor, owner: Tensor, size: int) -> Tensor:
     return segment_sum(terms, owner, size).log() + top
 
 
+def firsts_of(kinds: Tensor) -> Tensor:
+    """The first place of each of the numbers from 0 on, which need not be sorted."""
+    places = torch.arange(len(kinds), device=kinds.device)
+    return torch.zeros_like(kinds).scatter_reduce(0, kinds, places, "amin", include_self=False)
+
+
 def segment_starts(owner: Tensor, size: int) -> Tensor:
     """Row `i` is `starts[i]:starts[i + 1]`."""
     return torch.searchsorted(owner, torch.arange(size + 1, device=owner.device))

@@ -198,4 +198,10 @@ class BoxHat:
         found = self._by_element(self.boxes.log_found).maximum(frame.log_guess)
         worst = far.argmax()[None]
         place = frame.unknown(point[worst], owner[worst])[0]
-        require_reach(frame.target, ~(self._by_element(far) > found - 7), place, owner[worst][0])
+        require_reach(
+            frame.target,
+            ~(self._by_element(far) > found - 7),
+            frame.centre[owner[worst][0]],
+            place,
+            owner[worst][0],
+        )

@@ -146,6 +146,9 @@ def limits_of(target: Unconstrained, modes: Modes) -> Tensor:
         far = torch.stack([(moves < -LOG_LIMIT / 10).any(0), (moves > LOG_LIMIT / 10).any(0)])
         limits = limits.masked_fill(far & in_logs, FAR_LOG_LIMIT)
         reach, heavy = rays(limits)
+    if target.flat:  # a tail that stays level has infinite mass, however far below the mode it lies
+        half, whole = drop(reach / 2), drop(reach)
+        heavy |= (whole > half - 1e-3) & (whole > -1e9) & (reach < REAL_LIMIT)
     if heavy.any():
         ray, element = heavy.nonzero()[0]
         step, mode = reach[ray, element] * directions[ray, element], modes.point[element]
@@ -153,20 +156,27 @@ def limits_of(target: Unconstrained, modes: Modes) -> Tensor:
             cause = f"has a pole near {target.name_point(mode, element)}, where no hat can cover it"
             remedy = "Cut the support there, so that the pole lies at its edge, or round it off."
             raise Fault(ValueError, cause, remedy, heavy.any(0).nonzero()[:, 0])
-        require_reach(target, ~heavy.any(0), mode + step, element)
+        require_reach(target, ~heavy.any(0), mode, mode + step, element)
     return limits
 
 
-def require_reach(target: Unconstrained, ok: Tensor, far: Tensor, element: Tensor) -> None:
+def require_reach(
+    target: Unconstrained, ok: Tensor, mode: Tensor, far: Tensor, element: Tensor
+) -> None:
     """Raise for the elements that have mass at our limits, as one has at the point `far`."""
+    if ok.all():
+        return
     if target.flat:
-        remedy = (
-            f"Its density does not fall off in some direction. Give {target.flat} a proper prior."
+        moves = (far - mode).abs()
+        sites = target.flat(moves >= moves.max() / 2, element)
+        require(
+            ok,
+            "is not integrable",
+            f"Its density does not fall off in some direction. Give {sites} a proper prior.",
         )
-        require(ok, "is not integrable", remedy)
-    elif not ok.all():
-        cause = f"has mass beyond the reach of our methods, as at {target.name_point(far, element)}"
-        remedy = (
-            "Its tail is too heavy, or its likelihood is unbounded there. Use a narrower prior."
-        )
-        require(ok, cause, remedy)
+    cause = f"has mass beyond the reach of our methods, as at {target.name_point(far, element)}"
+    require(
+        ok,
+        cause,
+        "Its tail is too heavy, or its likelihood is unbounded there. Use a narrower prior.",
+    )

@@ -58,7 +58,7 @@ class Planner:
                 break
             if failure is not None and not method.reaches_any_tail:
                 continue
-            if method.searches and not self._serving(job).searches:
+            if method.searches and self.has_proof(job):
                 continue
             try:
                 stage = method.stage(job)
@@ -81,8 +81,11 @@ class Planner:
             Job(status.missing / status.num_open, status.num_open, True, "rest"), otherwise
         )
 
+    def has_proof(self, job: Job) -> bool:
+        return any(method.serves(job) for method in self.methods if not method.searches)
+
     def _serving(self, job: Job) -> Method:
-        """The first method that would finish. It searches only if none with a proof would."""
+        """The first method that would finish."""
         return next((method for method in self.methods if method.serves(job)), self.methods[-1])
 
     @torch.no_grad()

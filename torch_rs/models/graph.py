@@ -1,9 +1,9 @@
 """A model as sites and factors, and what a pass makes of that."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Literal, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from torch_rs.program.builder import Builder
 from torch_rs.program.dependence import entries_behind
 from torch_rs.program.program import Program
 from torch_rs.program.regrouping import Regrouping
+from torch_rs.recording.recording import NoProof
 
 if TYPE_CHECKING:
     from torch_rs.models.model import Model
@@ -46,7 +47,9 @@ class FactorGraph:
     build: Builder
     factors: list[SiteFactor]
     coordinates: Tensor  # (size, dimension): their places in the model's point
-    has_normalised_prior: bool = True  # or else its priors are right up to a constant
+    # Whether its priors are the law of a run forward, and with their constants
+    prior: Literal["normalised", "proportional", "lost"] = "normalised"
+    obstacle: str = ""  # a sentence on a pass that would fit but for a limit
 
     @property
     def size(self) -> int:
@@ -79,8 +82,17 @@ class FactorGraph:
         """Those that it depends on."""
         return self.model.sites_at(self.coordinates[0, self.needed([factor.log_density])[INPUT]])
 
-    def on(self, columns: Tensor) -> "FactorGraph":
-        """The graph of those coordinates alone, if its factors need no others."""
+    def integrated(self, removed: Tensor, log_density: Affine, law: "Conditional") -> "Reduced":
+        """With one factor for all, which is free of the `removed` coordinates."""
+        sites = ", ".join(self.model.sites_at(self.coordinates[0, removed]))
+        factor = SiteFactor(f"the rest, without {sites}", "its marginal", (), log_density)
+        return replace(self, factors=[factor], prior="lost").without(removed, law)
+
+    def without(self, removed: Tensor, law: "Conditional") -> "Reduced":
+        """For the coordinates that its factors no longer need."""
+        if removed.all():
+            return Reduced([], self.log_density(self.model.points[:1])[0], [law])
+        columns = (~removed).nonzero()[:, 0]
         needed = self.needed([factor.log_density for factor in self.factors])
         needed[INPUT] = torch.zeros_like(self.in_logs).index_fill(0, columns, True)
         groups = {number: mask.long() - 1 for number, mask in needed.items()}
@@ -91,9 +103,8 @@ class FactorGraph:
             factors.append(
                 replace(factor, log_density=new.rows(factor.log_density, rows), rows=own)
             )
-        return replace(
-            self, build=new.build, factors=factors, coordinates=self.coordinates[:, columns]
-        )
+        rest = FactorGraph(self.model, new.build, factors, self.coordinates[:, columns], self.prior)
+        return Reduced([rest], 0.0, [law])
 
     def __str__(self) -> str:
         return "; ".join(
@@ -112,11 +123,12 @@ class Conditional(Protocol):
 
 
 class Reduced(NamedTuple):
-    """The density is that of all `graphs`, times the constant, times the conditional's."""
+    """The density is that of all `graphs`, times the constant, times that of all `conditionals`."""
 
     graphs: list[FactorGraph]
     log_constant: Tensor | float = 0.0
-    conditional: Conditional | None = None
+    conditionals: Sequence[Conditional] = ()  # to be drawn from the last
 
 
-Pass = Callable[[FactorGraph], Reduced | None]  # None, or `NoProof`, where it does not fit
+class TooDense(NoProof):
+    """A pass would fit but for a limit. Its text is a sentence."""

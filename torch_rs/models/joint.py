@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache, partial
 
 from torch import Tensor
 
@@ -10,31 +11,45 @@ from torch_rs.engine.random import Generator
 from torch_rs.engine.stage import ExactStage, Proposals, Stage, Status
 from torch_rs.errors import Refuted, warn
 from torch_rs.methods.method import Job
+from torch_rs.models.graph import Reduced
 from torch_rs.models.model import Model
 from torch_rs.models.parts import Part
-from torch_rs.models.reduction import ModelReduction
-from torch_rs.targets.unconstrained import around
+from torch_rs.models.reduction import reduce_graph
+from torch_rs.targets.unconstrained import are_same, around
 
 _CHUNKS = 16  # that one round of joint draws holds, so that the parts' own loops have work
 
 
 class Joint:
     def __init__(self, model: Model, only: Sequence[str], reducing: bool = True) -> None:
-        self.model, self.reduction = model, None
-        if (graph := model.graph) is not None:
-            self.reduction = (
-                ModelReduction.of(graph) if reducing else ModelReduction(graph, [graph])
-            )
-            if not self.reduction.agrees(around(model.points[:1])[:, 0]):
+        self.model, self.whole = model, model.graph
+        part_of = cache(partial(Part, model, only=only))
+        self.reduced = Reduced([] if self.whole is None else [self.whole])
+        if self.whole is not None and reducing:
+            self.reduced = reduce_graph(self.whole, lambda graph: part_of(graph).is_proved())
+            if not self._agrees(around(model.points[:1])[:, 0]):
                 warn(NOT_REDUCED)
-                self.reduction = ModelReduction(graph, [graph])
-        graphs = [None] if self.reduction is None else self.reduction.graphs
-        self.parts = [Part(model, graph, only) for graph in graphs]
+                self.reduced = Reduced([self.whole])
+        self.parts = (
+            [part_of(None)] if self.whole is None else list(map(part_of, self.reduced.graphs))
+        )
         self.blocks = sum(part.size for part in self.parts)
+
+    @property
+    def _is_whole(self) -> bool:
+        return self.whole is None or self.reduced.graphs == [self.whole]
+
+    def _agrees(self, u: Tensor) -> bool:
+        """Whether the pieces add up to the whole density, at the model's points."""
+        if self.whole is None or self._is_whole:
+            return True
+        graphs, constant, conditionals = self.reduced
+        pieces = [g.log_density(u) for g in graphs] + [c.log_density(u) for c in conditionals]
+        return are_same(self.whole.log_density(u), sum(pieces, u.new_zeros(())) + constant)
 
     def stage(self, count: int, recording: bool) -> Stage:
         stages = [part.stage(Job(count, part.size)) for part in self.parts]
-        if self.reduction is None or self.reduction.is_trivial:
+        if self._is_whole:
             return stages[0]
         return (
             _Completed(self, stages[0], recording) if self.blocks == 1 else _Assembled(self, stages)
@@ -42,17 +57,16 @@ class Joint:
 
     def completed(self, draws: list[Tensor], count: int, generator: Generator) -> Tensor:
         """The model's points, from draws `(count, size, dimension)` of each part."""
-        assert self.reduction is not None
         u = self.model.points[:1].repeat(count, 1)
         for part, own in zip(self.parts, draws, strict=True):
             u.index_copy_(1, part.coordinates.flatten(), own.flatten(1))
-        for conditional in reversed(self.reduction.conditionals) if count else ():
+        for conditional in reversed(self.reduced.conditionals) if count else ():
             conditional.draw(u, generator)
         return u
 
     def review(self, u: Tensor, elements: Tensor) -> None:
         self.model.translation.review(u, elements)
-        if self.reduction is not None and not self.reduction.agrees(u):
+        if not self._agrees(u):
             raise Refuted(ValueError, NOT_REDUCED, "")
 
     def log_evidence(self) -> tuple[Tensor, Tensor]:
@@ -61,7 +75,7 @@ class Joint:
         for part in self.parts:
             value, error = part.log_mass(self.blocks)
             total, variance = total + value.sum(), variance + error.square().sum()
-        return total + (self.reduction.log_constant if self.reduction else 0.0), variance.sqrt()
+        return total + self.reduced.log_constant, variance.sqrt()
 
 
 NOT_REDUCED = (

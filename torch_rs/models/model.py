@@ -119,7 +119,7 @@ class Model:
             builder_for(self.in_logs),
             torch.arange(len(self.in_logs), device=self.like.device),
         )
-        margins, *densities = lower(wanted, build, build.unknown)
+        margins, *densities = lower(wanted, build, build.unknown, lenient=True)
         factors, columns = [], self.structure.by_site(places)
         for (name, labels), density in zip(self._labels.items(), densities, strict=True):
             latent, rows = self.latents.get(name), None

@@ -40,26 +40,46 @@ class Part:
         )
         self.size, self.dimension = self.coordinates.shape
         recording, sites = model.translation.recording, model.sites_at(self.coordinates.flatten())
-        call = model.factor.evaluator(recording and recording.only(recording.outputs[:2]))
+        if graph is None:
+            call = model.factor.evaluator(recording and recording.only(recording.outputs[:2]))
+            cost, prior = _IN_PYTHON if recording is None else width_of(recording) / 2, "normalised"
+        else:
+            call = lambda u, own: graph.program.take(own)(u)  # noqa: E731
+            cost, prior = graph.program.width / 2, graph.prior
+        drawable = recording and prior != "lost" and all(model.latents[s].drawable for s in sites)
         self.target = Unconstrained(
             start[self.coordinates],
             model.in_logs[self.coordinates[0]],
-            call if graph is None else lambda u, own: graph.program.take(own)(u),
+            call,
             self._prove,
             torch.Size([self.dimension]),
-            cost=_IN_PYTHON if recording is None else max(width_of(recording) / 2 / self.size, 1),
-            flat=", ".join(f"site {name!r}" for name in sites if model.latents[name].flat),
-            name_point=lambda u, own: model.name_point(self._point(u, own), self.coordinates[own]),
-            prior=_Prior(self)
-            if recording and all(model.latents[name].drawable for name in sites)
+            cost=max(cost, 1),
+            flat=self._flat_sites
+            if any(model.latents[name].flat for name in model.latents)
             else None,
+            name_point=lambda u, own: model.name_point(self._point(u, own), self.coordinates[own]),
+            prior=_Prior(self, prior == "normalised") if drawable else None,
         )
         self.planner = Planner(self.target, only)
 
     def _prove(self) -> Program:
-        if self.graph is None:
-            raise self.model.translation.flaw or NoProof()
+        if self.graph is None or self.graph.program.flaw:
+            raise NoProof(
+                self.model.translation.flaw if self.graph is None else self.graph.program.flaw
+            )
         return self.graph.program
+
+    def is_proved(self) -> bool:
+        with suppress(Fault):
+            return self.planner.has_proof(Job(1, self.size))
+        return False
+
+    def _flat_sites(self, moved: Tensor, element: Tensor) -> str:
+        """The improper priors of the coordinates that have `moved`, or else all."""
+        model = self.model
+        flat = [name for name, latent in model.latents.items() if latent.flat]
+        own = [name for name in model.sites_at(self.coordinates[element, moved]) if name in flat]
+        return ", ".join(f"site {name!r}" for name in own or flat)
 
     def _point(self, u: Tensor, element: Tensor | int) -> Tensor:
         """A point of the model that has u in one block."""
@@ -87,11 +107,12 @@ class Part:
             return stage
         if self.dimension > MAX_DIMENSION:
             sites = ", ".join(map(repr, self.model.sites_at(self.coordinates[0])))
+            obstacle = f"{self.graph.obstacle} " if self.graph and self.graph.obstacle else ""
             raise ValueError(
                 f"the model is too large for rejection sampling: it has {self.dimension:,} latent "
                 f"dimensions that depend on each other, in {sites}. The limit is {MAX_DIMENSION} "
-                "unless the data say little. Use NUTS, or a Gibbs sampler with Product for the "
-                "conditionals."
+                f"unless the data say little. {obstacle}Use NUTS, or a Gibbs sampler with Product "
+                "for the conditionals."
             )
         raise ValueError(
             f"the model has no proved bound, because it {self.target.flaw}. "
@@ -103,7 +124,12 @@ class Part:
         stage = self.stage(
             Job(_EVIDENCE_DRAWS if self.dimension > 1 else 1, self.size, purpose="mass")
         )
-        if self.dimension == 1 and isinstance(stage, PlanesStage) and blocks > 1:
+        if (
+            self.dimension == 1
+            and isinstance(stage, PlanesStage)
+            and blocks > 1
+            and not any(node.rule.mixes for node in stage.frame.program.nodes.values())
+        ):
             with suppress(Fault):
                 line = self.target.on_the_line()
                 return Integrals(line).log_integral(line), torch.zeros_like(self.target.start[:, 0])
@@ -113,9 +139,9 @@ class Part:
 
 
 class _Prior(Prior):
-    def __init__(self, part: Part) -> None:
+    def __init__(self, part: Part, is_normalised: bool) -> None:
         self._model, self._graph, self._coordinates = part.model, part.graph, part.coordinates
-        self.is_normalised = part.graph is not None and part.graph.has_normalised_prior
+        self.is_normalised = is_normalised
 
     @cached_property
     def likelihood(self) -> Program:  # type: ignore[override]

@@ -1,62 +1,47 @@
-"""Applies the passes to a model's graph until none fits, and holds the result against it."""
+"""Applies the passes to a model's graph until none fits."""
 
-from contextlib import suppress
-from dataclasses import dataclass, field
-
-import torch
-from torch import Tensor
+from collections.abc import Callable
+from typing import NamedTuple
 
 from torch_rs.engine.limits import poll
-from torch_rs.models.graph import Conditional, FactorGraph, Pass, Reduced
+from torch_rs.models.graph import FactorGraph, Reduced, TooDense
 from torch_rs.models.passes.blocks import split_blocks
+from torch_rs.models.passes.conjugate import integrate_conjugates
+from torch_rs.models.passes.gaussian import integrate_normals
 from torch_rs.models.passes.leaves import remove_leaves
 from torch_rs.recording.recording import NoProof
-from torch_rs.targets.unconstrained import are_same
 
-PASSES: dict[str, Pass] = {  # the first that fits is taken
-    "leaves": remove_leaves,
-    "independent blocks": split_blocks,
+
+class Pass(NamedTuple):
+    apply: Callable[[FactorGraph], Reduced | None]  # None, or `NoProof`, where it does not fit
+    may_cost_a_proof: bool = False
+
+
+PASSES = {  # the first that fits is taken
+    "leaves": Pass(remove_leaves),
+    "independent blocks": Pass(split_blocks),
+    "normal latents": Pass(integrate_normals, may_cost_a_proof=True),
+    "conjugate pairs": Pass(integrate_conjugates, may_cost_a_proof=True),
 }
 
 
-@dataclass
-class ModelReduction:
-    whole: FactorGraph
-    graphs: list[FactorGraph]  # what is left
-    log_constant: Tensor | float = 0.0
-    conditionals: list[Conditional] = field(default_factory=list)  # to be drawn from the last
-
-    @classmethod
-    @torch.no_grad()
-    def of(cls, whole: FactorGraph) -> "ModelReduction":
-        reduction, pending = cls(whole, []), [whole]
-        for graph in pending:  # it grows as we go
-            if (reduced := _reduced(graph)) is None:
-                reduction.graphs.append(graph)
-                continue
-            pending += reduced.graphs
-            reduction.log_constant = reduction.log_constant + reduced.log_constant
-            reduction.conditionals += filter(None, [reduced.conditional])
-        return reduction
-
-    @property
-    def is_trivial(self) -> bool:
-        return self.graphs == [self.whole]
-
-    def agrees(self, u: Tensor) -> bool:
-        """Whether its parts add up to the whole density, at the model's points."""
-        if self.is_trivial:
-            return True
-        parts = [g.log_density(u) for g in self.graphs] + [
-            c.log_density(u) for c in self.conditionals
-        ]
-        return are_same(self.whole.log_density(u), sum(parts, u.new_zeros(())) + self.log_constant)
-
-
-def _reduced(graph: FactorGraph) -> Reduced | None:
-    for reduce in PASSES.values():
+def reduce_graph(graph: FactorGraph, is_proved: Callable[[FactorGraph], bool]) -> Reduced:
+    """A pass is undone if what it leaves has no proof, and the graph has one as it stands."""
+    for entry in PASSES.values():
         poll()
-        with suppress(NoProof):
-            if (reduced := reduce(graph)) is not None:
-                return reduced
-    return None
+        try:
+            step = entry.apply(graph)
+        except NoProof as flaw:
+            graph.obstacle = str(flaw) if isinstance(flaw, TooDense) else graph.obstacle
+            continue
+        if step is None:
+            continue
+        inner = [reduce_graph(own, is_proved) for own in step.graphs]
+        graphs = [own for reduced in inner for own in reduced.graphs]
+        if entry.may_cost_a_proof and not all(map(is_proved, graphs)) and is_proved(graph):
+            break
+        constant = sum((reduced.log_constant for reduced in inner), step.log_constant)
+        return Reduced(
+            graphs, constant, [law for own in (step, *inner) for law in own.conditionals]
+        )
+    return Reduced([graph])

@@ -217,6 +217,9 @@ class Affine:
     def __neg__(self) -> "Affine":
         return self * -1.0
 
+    def __rsub__(self, other: float) -> "Affine":
+        return -self + other
+
     def __sub__(self, other: "Affine | Tensor | float") -> "Affine":
         return self + -other
 

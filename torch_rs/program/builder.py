@@ -160,7 +160,7 @@ class Builder:
         made, needed = {INPUT: self.unknown}, entries_behind(self.nodes, [x])
         for number in sorted(needed.keys() - {INPUT}):
             rule, args = self.nodes[number]
-            rows = (rows_behind(needed[number], arg) for arg in args)
+            rows = (rows_behind(rule, needed[number], arg) for arg in args)
             harmless = (a if r.all() else a.where(r, 1.0) for a, r in zip(args, rows, strict=True))
             made[number] = self.node(rule, *(arg.substituted(made) for arg in harmless))
         return x.substituted(made)

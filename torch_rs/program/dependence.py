@@ -3,8 +3,11 @@
 import torch
 from torch import Tensor
 
+from torch_rs.engine.random import fixed_generator, uniform
+from torch_rs.engine.segments import firsts_of
 from torch_rs.program.affine import INPUT, Affine
 from torch_rs.program.program import Node, ancestry
+from torch_rs.program.rules.rule import Rule
 
 
 def entries_behind(nodes: dict[int, Node], expressions: list[Affine]) -> dict[int, Tensor]:
@@ -19,16 +22,31 @@ def entries_behind(nodes: dict[int, Node], expressions: list[Affine]) -> dict[in
     for expression in expressions:
         note(expression, torch.ones_like(expression.offset[:1]))
     for number in sorted(ancestry(nodes, expressions), reverse=True):
-        for arg in nodes[number].args:
-            note(arg, rows_behind(needed[number], arg))
+        rule, args = nodes[number]
+        if rule.mixes:
+            needed[number] = needed[number].any(-1, keepdim=True).expand(needed[number].shape)
+        for arg in args:
+            note(arg, rows_behind(rule, needed[number], arg))
     return needed
 
 
-def rows_behind(entries: Tensor, arg: Affine) -> Tensor:
+def rows_behind(rule: Rule, entries: Tensor, arg: Affine) -> Tensor:
     """From a mask of a node's entries to one of its operand's, which may be shared or grouped."""
-    if arg.size == 1:
-        return entries.any(-1, keepdim=True)
+    if arg.size == 1 or rule.mixes:
+        return entries.any(-1, keepdim=True).expand(*entries.shape[:-1], arg.size)
     return entries.repeat_interleave(arg.size // entries.shape[-1], -1)
+
+
+def distinct_rows(expressions: list[Affine]) -> tuple[Tensor, Tensor]:
+    """The first of each kind of row, in their order, and each row's kind."""
+    tensors = [tensor.transpose(0, 1).flatten(1) for x in expressions for tensor in x.tensors()]
+    for t in (t for x in expressions for t in x.terms.values() if t.columns is not None):
+        tensors.append((t.listed() * (t.weights != 0).any(0)).to(t.weights))
+    table = torch.cat(tensors, 1)
+    mixers = uniform(table.shape[1:], table.device, fixed_generator(table.device))
+    kinds = (table * mixers).sum(1).unique(return_inverse=True)[1]
+    first, places = firsts_of(kinds)[kinds], torch.arange(len(table), device=table.device)
+    return first.where((table == table[first]).all(1), places).unique(return_inverse=True)
 
 
 def components(nodes: dict[int, Node], needed: dict[int, Tensor]) -> dict[int, Tensor]:
@@ -42,19 +60,17 @@ def components(nodes: dict[int, Node], needed: dict[int, Tensor]) -> dict[int, T
     vertices = torch.arange(sum(sizes), device=needed[INPUT].device)
     own, edges = dict(zip(numbers, vertices.split(sizes), strict=True)), [vertices[:0].view(2, 0)]
     for number in numbers[1:]:
-        entries = own[number][needed[number]]
-        for arg in nodes[number].args if len(entries) else ():
-            owners = (
-                entries[:1]
-                if arg.size == 1
-                else own[number].repeat_interleave(arg.size // len(own[number]))
-            )
+        (rule, args), entries = nodes[number], own[number][needed[number]]
+        for arg in args if len(entries) else ():
+            is_shared = arg.size == 1 or rule.mixes
+            owners = entries[:1] if is_shared else own[number]
+            owners = owners.repeat_interleave(arg.size // len(owners))
             for source, t in arg.terms.items():
-                used = (t.weights != 0).any(0) & rows_behind(needed[number], arg)[:, None]
+                used = (t.weights != 0).any(0) & rows_behind(rule, needed[number], arg)[:, None]
                 rows, places = used.nonzero().unbind(1)
                 edges.append(torch.stack([owners[rows], own[source][t.listed()[rows, places]]]))
-                if arg.size == 1 and len(rows):
-                    edges.append(torch.stack([entries, owners.expand(len(entries))]))
+                if is_shared and len(rows):
+                    edges.append(torch.stack([entries, owners[:1].expand(len(entries))]))
     labels = _least_linked(vertices, torch.cat(edges, 1))
     labels = labels.masked_fill(labels >= sizes[0], -2)
     return {n: labels[own[n]].masked_fill(~needed[n], -1) for n in numbers}

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -33,13 +34,24 @@ _SUMS = (aten.sum, aten.mean)  # which also take infinities and NaN as torch doe
 
 
 def lower(
-    recording: Recording, build: Builder, x: Affine, args: Sequence[Tensor] = (), elements: int = 1
+    recording: Recording,
+    build: Builder,
+    x: Affine,
+    args: Sequence[Tensor] = (),
+    elements: int = 1,
+    lenient: bool = False,
 ) -> list[Affine]:
-    """The outputs at x. `args` hold the recording's other inputs for all batch elements."""
+    """The outputs at x. `args` hold the recording's other inputs for all batch elements.
+
+    If `lenient`, an operation on floats that has no rule becomes a node without bounds.
+    """
     demand, unknown = recording.demand(_guards), recording.inputs[0]
     smooth, literal = _of_the_elements(recording, demand, args)
     smooth[unknown] = literal[unknown] = Varying(x, unknown.shape, unknown.dtype)
-    to, literally = Lowering(build, elements), Lowering(build, elements, literal=True)
+    to, literally = (
+        Lowering(build, elements, lenient=lenient),
+        Lowering(build, elements, literal=True),
+    )
 
     def literal_of(part: Any) -> Any:
         if isinstance(part, Constant):
@@ -69,7 +81,7 @@ def lower(
             flats = [build.literal(CAPPED, f) if d.is_floating_point else f for d, f in pairs]
             keep(smooth, step, flats)
         else:
-            keep(smooth, step, _lowered(to, _with(step, smooth_of)))
+            keep(smooth, step, _smooth(to, _with(step, smooth_of)))
     last, value_of = (literally, literal_of) if recording.literal else (to, smooth_of)
     return [last.flat(value, value.shape) for value in map(value_of, recording.outputs)]
 
@@ -109,6 +121,29 @@ def _of_the_elements(
             raise NoProof(f"cannot be computed for all batch elements at once ({error})") from None
         forms.append({slot: Fixed(v, slot.dtype) for slot, v in zip(wanted, found, strict=True)})
     return forms
+
+
+def _smooth(to: Lowering, step: Step) -> list[Affine]:
+    try:
+        return _lowered(to, step)
+    except NoProof as flaw:
+        if any(result.dtype.is_complex for result in step.results):
+            raise
+        reason = str(flaw)
+    operands = [part for part in leaves(step[1:3]) if isinstance(part, Varying | Fixed)]
+
+    def call(place: int, *tensors: Tensor) -> Tensor:
+        supply = iter(tensors)
+        given = mapped(
+            lambda p: next(supply) if isinstance(p, Varying | Fixed) else widened(p), step[1:3]
+        )
+        return leaves(step.op(*given[0], **given[1]))[place]
+
+    entrywise = torch.Tag.pointwise in step.op.tags
+    return [
+        to.opaque(partial(call, place), operands, None if entrywise else result.shape, reason)
+        for place, result in enumerate(step.results)
+    ]
 
 
 def _lowered(to: Lowering, step: Step) -> list[Affine]:

@@ -12,7 +12,8 @@ from torch import Tensor
 from torch_rs.program.affine import Affine, are_equal
 from torch_rs.program.builder import Builder
 from torch_rs.program.rules.literal import Literal, Pieces
-from torch_rs.recording.recording import NoProof, Step, leaves, mapped
+from torch_rs.program.rules.opaque import Opaque
+from torch_rs.recording.recording import NoProof, Step, leaves, mapped, widened
 
 View = Callable[[Tensor], Tensor]  # a change of shape, written with negative dimensions
 
@@ -68,9 +69,11 @@ class Lowering:
     tensors must then hold the entries of one element after those of another.
     """
 
-    def __init__(self, build: Builder, elements: int, literal: bool = False) -> None:
-        """If `literal`, infinite constants stay infinite."""
-        self.is_literal = literal
+    def __init__(
+        self, build: Builder, elements: int, literal: bool = False, lenient: bool = False
+    ) -> None:
+        """If `literal`, infinite constants stay infinite. If `lenient`, a node may be `Opaque`."""
+        self.is_literal, self.is_lenient = literal, lenient
         self.build, self.elements, self.device = build, elements, build.like.device
         self.shape = torch.Size()  # of the result of the current step
 
@@ -169,6 +172,30 @@ class Lowering:
         own = pieces._replace(between=pieces.between and between)
         rule = Literal(function, dtypes, tuple(bool(flat.terms) for flat in flats), own)
         return self.build.literal(rule, *flats)
+
+    def opaque(
+        self,
+        function: Callable[..., Tensor],
+        operands: list[Any],
+        shape: torch.Size | None,
+        flaw: str,
+    ) -> Affine:
+        """A function of these tensors, with a result of `shape`, or else entry by entry."""
+        kinds = [(own.shape, widened(own.dtype)) for own in operands]
+        if not self.is_lenient or any(dtype.is_complex or not own.numel() for own, dtype in kinds):
+            raise NoProof(flaw)
+
+        def of_flats(*flats: Tensor) -> Tensor:
+            pairs = zip(flats, kinds, strict=True)
+            result = function(
+                *((x if shape is None else x.reshape(own)).to(dtype) for x, (own, dtype) in pairs)
+            )
+            return (result if shape is None else result.reshape(-1)).to(torch.float64)
+
+        flats = (self.flat(own, None if shape is None else own.shape) for own in operands)
+        return self.build.node(
+            Opaque(of_flats, None if shape is None else shape.numel(), flaw), *flats
+        )
 
     def rearranged(
         self, step: Step, args: list[Any], kwargs: Any, places: Sequence[int]

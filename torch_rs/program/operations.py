@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from torch_rs.engine.magnitudes import HUGE
 from torch_rs.program.affine import Affine
@@ -149,16 +150,25 @@ def _cumsum(to: Lowering, x: Any, dim: int, dtype: Any) -> Affine:
 def _solve(
     to: Lowering, matrix: Any, x: Any, upper: bool, left: bool, unitriangular: bool
 ) -> Affine:
-    if isinstance(matrix, Varying):
-        raise NoProof("solves with a matrix that depends on the unknown")
-    identity = torch.eye(matrix.shape[-1], dtype=torch.float64, device=to.device)
-    inverse = torch.linalg.solve_triangular(
-        matrix.values, identity, upper=upper, unitriangular=unitriangular
-    )
-    rank = len(to.shape)
-    inverse = inverse.reshape(len(inverse), *[1] * (rank - len(matrix.shape)), *matrix.shape)
-    stretched = Varying(to.flat(x, to.shape), to.shape)
-    return _matmul(to, Fixed(inverse.expand(-1, *to.shape[:-1], -1)), stretched)
+    def inverted(values: Tensor) -> Tensor:
+        identity = torch.eye(matrix.shape[-1], dtype=torch.float64, device=to.device)
+        return torch.linalg.solve_triangular(
+            values, identity, upper=upper, unitriangular=unitriangular
+        )
+
+    shape, stretched = (*to.shape[:-1], matrix.shape[-1]), Varying(to.flat(x, to.shape), to.shape)
+    if isinstance(matrix, Fixed):
+        inverse = inverted(matrix.values)
+        inverse = inverse.reshape(
+            len(inverse), *[1] * (len(shape) - len(matrix.shape)), *matrix.shape
+        )
+        return _matmul(to, Fixed(inverse.expand(-1, *shape)), stretched)
+    flaw = "solves with a matrix that depends on the unknown"
+    if not isinstance(x, Varying):
+        raise NoProof(flaw)
+    # So that the result is still seen to be linear in x.
+    varying = Varying(to.opaque(inverted, [matrix], matrix.shape, flaw), matrix.shape)
+    return _matmul(to, Varying(to.flat(varying, shape), torch.Size(shape)), stretched)
 
 
 def _cross_entropy(

@@ -126,7 +126,14 @@ class Program:
     @cached_property
     def work(self) -> int:
         """The numbers that it computes for one point."""
-        return self.dimension + sum(arg.size for node in self.nodes.values() for arg in node.args)
+        return self.dimension + sum(
+            rule.work(*(a.size for a in args)) for rule, args in self.nodes.values()
+        )
+
+    @property
+    def flaw(self) -> str | None:
+        """Why it has values alone, and no bounds."""
+        return next(filter(None, (node.rule.flaw for node in self.nodes.values())), None)
 
     def jump_tensors(self) -> list[Tensor] | None:
         """What sets the places of its jumps, or None if it has no jump."""
@@ -144,8 +151,12 @@ class Program:
             values[number] = node.rule.value(*args[number])
         return values, args
 
+    def values(self, x: Tensor) -> Tensor:
+        """All entries of the output, which may lack the dimensions of x."""
+        return self.output.at(self._forward(x)[0])
+
     def __call__(self, x: Tensor) -> Tensor:
-        values = self.output.at(self._forward(x)[0])[..., 0]
+        values = self.values(x)[..., 0]
         values = values.expand(torch.broadcast_shapes(values.shape, x.shape[:-1]))
         return values.masked_fill(values.abs() > OVERFLOW, -math.inf)
 

@@ -30,9 +30,10 @@ class Regrouping:
             node, entries = old.nodes[number], self._entries[number]
             operands = []
             for arg in node.args:
-                within = torch.arange(max(arg.size // node.size, 1), device=entries.device)
-                rows = (entries[..., None] * len(within) + within).flatten(1)
-                operands.append(self.rows(arg, rows if arg.size > 1 else 0 * rows[:, :1]))
+                span = arg.size if node.rule.mixes else max(arg.size // node.size, 1)
+                firsts = 0 * entries[:, :1] if node.rule.mixes or arg.size == 1 else entries * span
+                rows = firsts[..., None] + torch.arange(span, device=entries.device)
+                operands.append(self.rows(arg, rows.flatten(1)))
             self._made[number] = self.build.apply(node.rule, *operands).stretched(entries.shape[1])
 
     def _number(self, number: int, members: Tensor, group: Tensor) -> None:

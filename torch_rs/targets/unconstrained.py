@@ -55,7 +55,8 @@ class Unconstrained:
     event_shape: torch.Size  # of what `to_value` gives
     to_value: Evaluator = lambda u, elements: u
     cost: float = 1.0  # of `call` for one point, in numbers
-    flat: str = ""  # names the improper priors, without which it is surely integrable if bounded
+    # Names the improper priors of some coordinates. Without any, it is integrable if bounded.
+    flat: Callable[[Tensor, Tensor], str] | None = None
     name_point: Callable[[Tensor, Tensor], str] = lambda u, element: "its mode"
     prior: Prior | None = None
 
@@ -76,13 +77,14 @@ class Unconstrained:
         """Some elements in their order, of one that has a proof."""
         if len(elements) == self.size:
             return self
-        program = self.proof
+        program, flat = self.proof, self.flat
         assert isinstance(program, Program)
         return replace(
             self,
             start=self.start[elements],
             prove=lambda: program.take(elements),
             to_value=lambda u, own: self.to_value(u, elements[own]),
+            flat=flat and (lambda moved, own: flat(moved, elements[own])),
             name_point=lambda u, own: self.name_point(u, elements[own]),
         )
 
@@ -188,7 +190,7 @@ def unconstrained(target: Target) -> Unconstrained | None:
         event,
         lambda u, elements: mapped(u, elements)[0],
         target.cost,
-        flat="a factor" if target.has_flat_factors else "",
+        flat=(lambda *_: "a factor") if target.has_flat_factors else None,
         name_point=lambda u, element: shown(mapped(u[None, None], element[None])[0].flatten()),
     )
 

@@ -28,9 +28,8 @@ def split_blocks(graph: FactorGraph) -> Reduced | None:
         return None
     blocks = {n: torch.searchsorted(firsts, own).where(own >= 0, own) for n, own in labels.items()}
     offsets = [_offsets(factor, blocks[INPUT], len(firsts)) for factor in graph.factors]
-    whole = graph.has_normalised_prior and all(
-        _is_within_blocks(f, blocks[INPUT]) for f in graph.factors
-    )
+    is_whole = all(_is_within_blocks(factor, blocks[INPUT]) for factor in graph.factors)
+    prior = "proportional" if graph.prior == "normalised" and not is_whole else graph.prior
     kinds, graphs = _kinds(blocks, graph.in_logs, len(firsts)), []
     order = graph.in_logs.long().argsort(stable=True)  # so that like blocks have like coordinates
     order = order[blocks[INPUT][order].argsort(stable=True)]
@@ -45,7 +44,7 @@ def split_blocks(graph: FactorGraph) -> Reduced | None:
             for factor, own in zip(graph.factors, offsets, strict=True)
         ]
         coordinates = graph.coordinates[:, columns].flatten(0, 1)
-        graphs.append(FactorGraph(graph.model, new.build, factors, coordinates, whole))
+        graphs.append(FactorGraph(graph.model, new.build, factors, coordinates, prior))
     constant = _constant(graph, blocks) - sum(own.sum(1) for own in offsets)
     return Reduced(graphs, constant.expand(graph.size).sum())
 

@@ -36,10 +36,7 @@ def remove_leaves(graph: FactorGraph) -> Reduced | None:
     if forward is None:
         return None
     conditional = _FromTheirPriors(forward, replace(graph, factors=dropped))
-    rest = replace(graph, factors=factors)
-    if leaves.all():
-        return Reduced([], rest.log_density(graph.model.points[:1])[0], conditional)
-    return Reduced([rest.on((~leaves).nonzero()[:, 0])], 0.0, conditional)
+    return replace(graph, factors=factors).without(leaves, conditional)
 
 
 @dataclass

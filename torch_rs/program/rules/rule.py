@@ -44,11 +44,16 @@ class Rule(ABC):
     """An operation on vectors."""
 
     entrywise = True
+    mixes = False  # whether each entry needs all of its operands, and not a group of each
+    flaw: str | None = None  # why it has no planes, completing "it ..."
     literal = False  # whether it and its operands are floats as torch has them; see `Literal`
     rounded = True  # whether the ranges of its operands need a margin for rounding
 
     def size(self, *sizes: int) -> int:
         return max(sizes)
+
+    def work(self, *sizes: int) -> int:
+        return sum(sizes)
 
     @abstractmethod
     def value(self, *args: Tensor) -> Tensor: ...
