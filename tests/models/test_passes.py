@@ -1,6 +1,7 @@
 """Each pass fits where it should and declines elsewhere, and the models that it opens are right."""
 
 import math
+from unittest import mock
 
 import numpy as np
 import pyro
@@ -51,6 +52,30 @@ def test_the_graph_has_each_site_with_its_family_its_plates_and_its_latents():
     )
 
 
+def positive(name):
+    return sample(name, pd.LogNormal(0.0, 0.5))
+
+
+def effects(family=lambda s: pd.Normal(0.0, s)):
+    return sample("x", family(positive("s")).expand([5]))
+
+
+def rates():
+    return effects(lambda s: pd.Gamma(2.0, s))
+
+
+def chances():
+    return effects(lambda s: pd.Beta(2.0, s))
+
+
+def measured(value, scale=1.0):
+    sample("y", pd.Normal(value, scale), obs=torch.ones_like(value))
+
+
+def counted(law):
+    sample("y", law, obs=T([1.0, 2.0, 2.0, 5.0, 3.0]))
+
+
 def weighted_leaf():
     seen(normal("x"))
     with poutine.scale(scale=2.0):
@@ -96,6 +121,50 @@ STRUCTURES = {
         (lambda: seen((x := normal("x", 5)).where(x[0] < 1e9, 0.0)), [(1, 5)]),
         (lambda: seen(normal("x", 5).softmax(0)), [(1, 5)]),
     ],
+    "normal latents": [
+        (lambda: measured(effects().cumsum(0)), [(1, 1)]),
+        (lambda: measured(normal("x", 5).cumsum(0)), []),
+        (lambda: measured(positive("s") * normal("z", 5) + normal("m")), [(1, 1)]),
+        (lambda: measured(normal("z", 5) / positive("s").sqrt()), [(1, 1)]),
+        (lambda: measured(effects()[T([0, 0, 4, 1, 2, 3])], positive("noise")), [(1, 2)]),
+        (lambda: measured(effects() + sample("m", pd.Cauchy(0.0, 1.0))), [(1, 2)]),
+        (lambda: pyro.factor("f", -(effects().diff() - 1).square().sum()), [(1, 1)]),
+        (lambda: measured(torch.cat([(x := effects())[:4], x[4:].exp()]) + x[4]), [(1, 2)]),
+        # These only look normal.
+        (lambda: measured(effects().clamp(max=1e6)), [(1, 6)]),
+        (lambda: measured((x := effects()) + 1e-30 * x**3), [(1, 6)]),
+        (lambda: measured((x := effects()).where(x < 1e9, 0.0)), [(1, 6)]),
+        (lambda: measured(torch.nn.functional.softplus(effects() + 50)), [(1, 6)]),
+        (lambda: measured(effects(lambda s: pd.StudentT(1e6, 0.0, s))), [(1, 6)]),
+        (lambda: measured(effects(pd.HalfNormal)), [(1, 6)]),
+        (lambda: measured(effects(lambda s: pd.LogNormal(0.0, s))), [(1, 6)]),
+        (lambda: measured(x := effects(), 1 + 1e-12 * x.abs()), [(1, 6)]),
+        (lambda: (measured(x := effects()), pyro.factor("f", -1e-9 * x.abs().sum())), [(1, 6)]),
+        (
+            lambda: (measured(x := effects()), pyro.factor("f", (x > -1e3).double().log().sum())),
+            [(1, 6)],
+        ),
+        (lambda: seen(effects()), [(1, 6)]),
+    ],
+    "conjugate pairs": [
+        (lambda: counted(pd.Poisson(3 * rates())), [(1, 1)]),
+        (lambda: counted(pd.Poisson(sample("x", pd.Gamma(torch.ones(5), 2.0)))), []),
+        (lambda: counted(pd.Exponential(rates())), [(1, 1)]),
+        (lambda: counted(pd.Gamma(2.0, rates())), [(1, 1)]),
+        (lambda: counted(pd.Normal(0.0, rates().rsqrt())), [(1, 1)]),
+        (lambda: counted(pd.Binomial(9, chances())), [(1, 1)]),
+        (lambda: counted(pd.Binomial(9, 1 - chances())), [(1, 1)]),
+        (lambda: counted(pd.Geometric(chances())), [(1, 1)]),
+        (lambda: counted(pd.NegativeBinomial(3, chances())), [(1, 1)]),
+        # These only look conjugate.
+        (lambda: counted(pd.Poisson(rates() + 1e-9)), [(1, 6)]),
+        (lambda: counted(pd.Poisson(rates() ** 1.001)), [(1, 6)]),
+        (lambda: counted(pd.Poisson(rates().clamp(max=1e9))), [(1, 6)]),
+        (lambda: counted(pd.Gamma(rates(), 1.0)), [(1, 6)]),
+        (lambda: counted(pd.Binomial(9, 0.999 * chances())), [(1, 6)]),
+        (lambda: counted(pd.Binomial(9, chances() ** 2)), [(1, 6)]),
+        (lambda: counted(pd.Poisson(chances())), [(1, 6)]),
+    ],
 }
 
 
@@ -104,14 +173,18 @@ def test_every_pass_has_cases():
 
 
 @pytest.mark.parametrize(
-    ("model", "expected"),
+    ("name", "model", "expected"),
     [
-        pytest.param(*case, id=f"{name} {k}")
+        pytest.param(name, *case, id=f"{name} {k}")
         for name, cases in STRUCTURES.items()
         for k, case in enumerate(cases)
     ],
 )
-def test_what_is_left(model, expected):
+def test_what_is_left(name, model, expected, monkeypatch):
+    """After this pass and the earlier ones, whether or not that has a proof."""
+    names = list(reduction.PASSES)
+    passes = {n: reduction.Pass(reduction.PASSES[n].apply) for n in names[: names.index(name) + 1]}
+    monkeypatch.setattr(reduction, "PASSES", passes)
     assert left(model) == expected
 
 
@@ -133,12 +206,14 @@ def test_random_sparse_models_split_into_their_components(seed, size, rows):
     links = sparse.coo_array((np.ones(rows), (first, size + second)), (2 * size, 2 * size))
     labels = sparse.csgraph.connected_components(links, directed=False)[1]
     kept = np.r_[np.ones(size, bool), np.isin(np.arange(size), second)]
-    joint = rs.Posterior(model)._kept._joint
+    first_two = dict(list(reduction.PASSES.items())[:2])
+    with mock.patch.dict(reduction.PASSES, first_two, clear=True):
+        joint = rs.Posterior(model)._kept._joint
     blocks = {frozenset(row) for part in joint.parts for row in part.coordinates.tolist()}
     assert blocks == {frozenset(np.flatnonzero(labels == k)) for k in set(labels[kept])}
     u = around(joint.model.points[:1])[:, 0]
-    reduced = joint.reduction
-    parts = sum(part.log_density(u) for part in reduced.graphs + reduced.conditionals)
+    reduced = joint.reduced
+    parts = sum(part.log_density(u) for part in (*reduced.graphs, *reduced.conditionals))
     assert_close(parts + reduced.log_constant, joint.model.log_density(u), 1e-9)
 
 
@@ -151,7 +226,7 @@ def test_a_wrong_pass_gives_right_draws_and_a_warning(when, monkeypatch):
             [type(graph)(graph.model, graph.build, graph.factors[:1], graph.coordinates)]
         )
 
-    monkeypatch.setattr(reduction, "PASSES", {"wrong": forgetful})
+    monkeypatch.setattr(reduction, "PASSES", {"wrong": reduction.Pass(forgetful)})
     if when == "in the call":
         monkeypatch.setattr("torch_rs.models.joint.around", lambda centre: centre[None][:0])
     posterior = rs.Posterior(lambda: sample("y", pd.Normal(normal("x"), 1.0), obs=T(2.0)))

@@ -44,6 +44,10 @@ CASES = {
         lambda a, p: -(((a * ROWS - ROWS**2) / p) ** 2).sum(),
         lambda a, p: ((a * ROWS - ROWS**2) ** 2).sum(),
     ),
+    "common_factor": (
+        lambda a, p: p * (a + 1) - 2 * p * a.sin(),
+        lambda a, p: p * (a + 1) - a * a.sin(),
+    ),
     "paired_lgammas": (
         lambda a, p: ((p + ROWS).lgamma() - p.lgamma()).sum(),
         lambda a, p: (p + ROWS).lgamma().sum(),

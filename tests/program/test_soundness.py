@@ -86,6 +86,17 @@ UNARY = {
         real(lambda u: mp.loggamma(u + 2.5) - mp.loggamma(u), 1e-300),
     ),
     **{
+        f"rise of exp by {h}": (
+            lambda u, h=h: (u.exp() + h).lgamma() - u.exp().lgamma(),
+            real(
+                lambda u, h=h: sum(exact_logaddexp(u, mp.log(k)) for k in range(1, h)) + u,
+                -600,
+                600,
+            ),
+        )
+        for h in (1, 7)
+    },
+    **{
         f"power {p}": (lambda u, p=p: u**p, real(lambda u, p=p: u**p, 0 if p % 1 else -math.inf))
         for p in (2, 3, 4, -1, -2, -3, 0.3, 1.5, -0.5)
     },

@@ -124,6 +124,8 @@ class Fitted(Stage):
         self.generator = fixed_generator(target.start.device)
         self.elements = target.elements
         self.count = int(min(1 << 14, max(64 * dimension, 4e8 / size / max(target.cost, 64))))
+        # A fit, unlike a search, needs only some hundred draws for each coordinate.
+        self._for_fits = int(min(self.count, max(512 * dimension, 2e7 / size / target.cost)))
         self._suspects = target.start[None][:0]
         self.mixture = self._at_the_modes()
         for _ in range(3):
@@ -157,7 +159,7 @@ class Fitted(Stage):
 
     def _at_the_modes(self) -> StudentMixture:
         target, (size, dimension) = self.target, self.target.start.shape
-        tries = int(min(96, max(3, self.count / 2 / dimension**2 / size), self.count / 64 + 3))
+        tries = int(min(96, max(3, self.count / 2 / dimension**2 / size), self._for_fits / 64 + 3))
         spreads = torch.logspace(
             -0.5, 2, tries, dtype=target.start.dtype, device=target.start.device
         )[:, None, None]
@@ -213,13 +215,13 @@ class Fitted(Stage):
             self.mixture.centre[heaviest], 2 * self.mixture.axes[heaviest], 0.05, 1.0
         )
 
-    def _weighted_draws(self) -> tuple[Tensor, Tensor]:
-        u = self.proposal.draw(self.count, len(self.elements), self.generator)
+    def _weighted_draws(self, count: int) -> tuple[Tensor, Tensor]:
+        u = self.proposal.draw(count, len(self.elements), self.generator)
         return u, self._log_ratio(u).nan_to_num(-math.inf, math.inf, -math.inf)
 
     def _refit(self) -> None:
         """One step of expectation-maximisation, in each component's own coordinates."""
-        (u, log_ratio), old = self._weighted_draws(), self.mixture
+        (u, log_ratio), old = self._weighted_draws(self._for_fits), self.mixture
         shares = (log_ratio.softmax(0)[..., None] * old.each(u).softmax(-1)).nan_to_num(0.0)
         total, dimension = shares.sum(0), u.shape[-1]
         shares = shares / total.clamp(min=TINY)
@@ -238,7 +240,7 @@ class Fitted(Stage):
 
     def _search(self) -> tuple[Tensor, Tensor, Tensor]:
         """The highest ratio, its place, and the log acceptance rate under it."""
-        u, log_ratio = self._weighted_draws()
+        u, log_ratio = self._weighted_draws(self.count)
         self._floor = self.mixture.each(u).amax(-1).quantile(0.2, 0) - _REMOTE
         order = log_ratio.topk(6, dim=0).indices[..., None].expand(-1, -1, u.shape[-1])
         starts = torch.cat(

@@ -21,6 +21,7 @@ _STEP = 0.1
 _MAX_ITERATIONS = 120
 _STEEP = 1e30  # a change of the log density in one step, which float32 could not hold for long
 _WIDEST = 1e40  # an axis that has grown so long lies on a plateau
+_LEVEL = 1e6  # standard deviations, out to which rounding leaves a level tail level
 _SHARES, _QUICK_SHARES = [64, 8, 3, 1, 0.5, 0.1, 1e-2, 1e-4], [1.0, 0.25]  # of Newton's step
 _FEW = 512  # problems, for which a long line search costs no more than a short one
 
@@ -122,7 +123,8 @@ def limits_of(target: Unconstrained, modes: Modes) -> Tensor:
     elements, in_logs = torch.arange(len(modes.point), device=modes.point.device), target.in_logs
     remedy = "Check the data against the model, and the supports of the priors."
     require(modes.height > -math.inf, "has no point at which we find its density positive", remedy)
-    axes = [modes.axes] + [modes.axes.norm(dim=2).diag_embed()[..., in_logs]] * (len(in_logs) > 1)
+    along = in_logs | bool(target.flat)
+    axes = [modes.axes] + [modes.axes.norm(dim=2).diag_embed()[..., along]] * (len(in_logs) > 1)
     directions = torch.cat([*axes, *(-own for own in axes)], 2).permute(2, 0, 1)
 
     def drop(radius: Tensor) -> Tensor:
@@ -147,12 +149,15 @@ def limits_of(target: Unconstrained, modes: Modes) -> Tensor:
         limits = limits.masked_fill(far & in_logs, FAR_LOG_LIMIT)
         reach, heavy = rays(limits)
     if target.flat:  # a tail that stays level has infinite mass, however far below the mode it lies
-        half, whole = drop(reach / 2), drop(reach)
-        heavy |= (whole > half - 1e-3) & (whole > -1e9) & (reach < REAL_LIMIT)
+        half, whole = drop(reach.clamp(max=_LEVEL) / 2), drop(reach.clamp(max=_LEVEL))
+        whole = whole.where(drop(reach) > whole - 1, -math.inf)
+        heavy |= (whole > half - 1e-3) & (whole > -1e9)
     if heavy.any():
         ray, element = heavy.nonzero()[0]
         step, mode = reach[ray, element] * directions[ray, element], modes.point[element]
-        if (step.abs() < 1 + mode.abs()).all():
+        if (in_logs & (mode.abs() > LOG_LIMIT / 2)).any():  # the search itself has run off
+            mode, step = target.start[element], mode - target.start[element]
+        elif (step.abs() < 1 + mode.abs()).all():
             cause = f"has a pole near {target.name_point(mode, element)}, where no hat can cover it"
             remedy = "Cut the support there, so that the pole lies at its edge, or round it off."
             raise Fault(ValueError, cause, remedy, heavy.any(0).nonzero()[:, 0])

@@ -36,7 +36,7 @@ from torch_rs.recording.recording import (
 from torch_rs.targets.coordinates_map import LOG_LIMIT, REAL_LIMIT
 from torch_rs.targets.unconstrained import builder_for, reach_of
 
-_MAX_STEPS = 1500  # of a recording that we try to bound
+_MAX_STEPS, _MAX_NODES = 30_000, 5000  # of a model that we read, as one with a loop over its sites
 
 
 class Model:
@@ -119,6 +119,7 @@ class Model:
             builder_for(self.in_logs),
             torch.arange(len(self.in_logs), device=self.like.device),
         )
+        build.most_nodes = _MAX_NODES
         margins, *densities = lower(wanted, build, build.unknown, lenient=True)
         factors, columns = [], self.structure.by_site(places)
         for (name, labels), density in zip(self._labels.items(), densities, strict=True):

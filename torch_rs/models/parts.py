@@ -106,7 +106,10 @@ class Part:
         if stage is not None:
             return stage
         if self.dimension > MAX_DIMENSION:
-            sites = ", ".join(map(repr, self.model.sites_at(self.coordinates[0])))
+            names = self.model.sites_at(self.coordinates[0])
+            sites = ", ".join(map(repr, names[:8])) + f" and {len(names) - 8:,} more" * (
+                len(names) > 8
+            )
             obstacle = f"{self.graph.obstacle} " if self.graph and self.graph.obstacle else ""
             raise ValueError(
                 f"the model is too large for rejection sampling: it has {self.dimension:,} latent "

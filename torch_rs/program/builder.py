@@ -1,5 +1,6 @@
 """Builds a graph of rules and affine maps, through the rewrites."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -17,14 +18,18 @@ from torch_rs.program.rules.rule import Rule, capped
 from torch_rs.recording.func_wrappers import wants_gradient
 from torch_rs.recording.recording import NoProof
 
-_MAX_NODES = 600
+_MAX_NODES, _SHALLOW = 600, 12
+_SCANNED = 32  # nodes. Any later one is found by its fingerprint, which costs a host read
 
 
 class Builder:
     """`low` and `high`, `(elements or 1, dimension)`, hold all points that will be asked about."""
 
+    most_nodes = _MAX_NODES  # any beyond the usual must be shallow, as those of a loop over sites
+
     def __init__(self, low: Tensor, high: Tensor) -> None:
         self.nodes: dict[int, Node] = {}
+        self._later, self._depths = dict[float, list[int]](), {INPUT: 0}
         self.like, self.box, self.dimension = low, (low, high), low.shape[-1]
         self.unknown = Affine.of_node(INPUT, self.dimension, low)
         self._intervals = Intervals(self.nodes, (capped(low), capped(high)), rounding=0.0)
@@ -42,14 +47,20 @@ class Builder:
             return Affine(value if rule.literal else capped(value), {}).stretched(size)
         if rule.entrywise:
             args = tuple(arg.shared() for arg in args)
-        for number, node in self.nodes.items():
+        many = len(self.nodes) >= _SCANNED
+        alike = self._later.setdefault(sum(map(_fingerprint, args)), []) if many else []
+        for number in (*range(1, min(len(self.nodes), _SCANNED) + 1), *alike):
+            node = self.nodes[number]
             if node.rule == rule and all(map(Affine.equals, node.args, args)):
                 return Affine.of_node(number, node.size, self.like).stretched(size)
-        if len(self.nodes) >= _MAX_NODES:
-            raise NoProof(f"has over {_MAX_NODES} operations that are not affine")
+        depth = 1 + max(self._depths[number] for arg in args for number in arg.terms)
+        if len(self.nodes) >= (most := self.most_nodes if depth <= _SHALLOW else _MAX_NODES):
+            raise NoProof(f"has over {most:,} operations that are not affine")
         poll()
         number = len(self.nodes) + 1
         node = self.nodes[number] = Node(rule, args)
+        alike.append(number)
+        self._depths[number] = depth
         return Affine.of_node(number, node.size, self.like).stretched(size)
 
     def range(self, x: Affine, rule: Rule | None = None) -> Range:
@@ -205,3 +216,9 @@ class Builder:
             n: Node(self.nodes[n].rule, tuple(map(settled, self.nodes[n].args))) for n in needed
         }
         return Program(nodes, settled(output), self.dimension)
+
+
+def _fingerprint(x: Affine) -> float:
+    """The same for equal expressions, unless rounding or a NaN costs them their shared node."""
+    parts = (t.weights[0] * (t.listed() + math.sqrt(n + 2)).sqrt() for n, t in x.terms.items())
+    return float(sum((part.sum() for part in parts), x.offset[0].sum()).detach().nan_to_num())

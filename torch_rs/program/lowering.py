@@ -159,6 +159,7 @@ def _lowered(to: Lowering, step: Step) -> list[Affine]:
         return to.rearranged(step, step.args, step.kwargs, MOVES[key])
     filled = all(part.shape.numel() for part in tensors) or step.op.overloadpacket is aten.sum
     entry, pieces = OPERATIONS.get(key), LITERAL.get(key)
+    flat: Affine | list[Affine]
     if to.is_literal and pieces and pieces.when(arguments):
         flat = _literal(to, step, pieces)
     elif entry and filled and entry.when(arguments) and (entry.total or not to.is_literal):
@@ -171,7 +172,7 @@ def _lowered(to: Lowering, step: Step) -> list[Affine]:
         raise NoProof(f"uses the operation {name} with arguments or dtypes that our rule lacks")
     else:
         raise NoProof(f"uses the operation {name}, for which we have no rule")
-    return [flat] * len(step.results)
+    return flat if isinstance(flat, list) else [flat] * len(step.results)
 
 
 def _literal(to: Lowering, step: Step, pieces: Any) -> Affine:
@@ -186,6 +187,7 @@ def _sealed(to: Lowering, step: Step, entry: Entry) -> Affine:
     """A reduction that feeds a jump. Its terms may be added in another order than torch's."""
     dtype, packet = step.results[0].dtype, step.op.overloadpacket
     flat = entry.lower(to, *step.arguments().values())
+    assert isinstance(flat, Affine)
     if packet not in _SUMS and dtype != torch.bool:
         tensors = (part for part in leaves(step[1:3]) if isinstance(part, Varying | Fixed))
         operands = [to.flat(part, part.shape) for part in tensors]

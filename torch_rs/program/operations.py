@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_rs.engine.magnitudes import HUGE
-from torch_rs.program.affine import Affine
+from torch_rs.program.affine import Affine, is_zero
 from torch_rs.program.builder import Builder
 from torch_rs.program.operands import Fixed, Lowering, Varying
 from torch_rs.program.rules import curves
@@ -29,7 +29,7 @@ Applies = Callable[[Any], bool]  # of those arguments by name, and of the dtype 
 
 
 class Entry(NamedTuple):
-    lower: Operation
+    lower: Operation | Callable[..., list[Affine]]  # a list if its results differ
     when: Applies = lambda arguments: True
     guards: Applies | None = None  # whether it has a jump, and asks `.literal`
     total: bool = False  # whether finite operands give no NaN, so that it may also feed a jump
@@ -147,6 +147,28 @@ def _cumsum(to: Lowering, x: Any, dim: int, dtype: Any) -> Affine:
     return to.build.product(terms, to.flat(Fixed(earlier), shape)).summed(length)
 
 
+def _multiple_of_constant(to: Lowering, matrix: Varying) -> tuple[Affine, Fixed] | None:
+    """A number that is not negative and a constant matrix, if they make up this one."""
+    found = matrix.flat.monomial()
+    if found is None or not is_zero(matrix.flat.offset):
+        return None
+    number, weights, columns = found
+    if len(column := columns[(weights != 0).any(0)].unique()) != 1:
+        return None
+    size = Affine.of_node(number, matrix.flat.terms[number].width, to.build.like).rows(column)
+    constant = Fixed(weights.reshape(-1, *matrix.shape))
+    return (size, constant) if to.build.is_nonnegative(size) else None
+
+
+def _cholesky(to: Lowering, matrix: Varying, upper: bool, check_errors: bool) -> list[Affine]:
+    if parts := _multiple_of_constant(to, matrix):
+        root, failed = torch.linalg.cholesky_ex(parts[1].values, upper=upper)
+        if not failed.any():
+            scaled = to.build.product(to.build.power(parts[0], 0.5), to.flat(Fixed(root)))
+            return [scaled, to.flat(0.0, matrix.shape[:-2])]
+    raise NoProof("uses the operation cholesky on a matrix whose shape depends on the unknown")
+
+
 def _solve(
     to: Lowering, matrix: Any, x: Any, upper: bool, left: bool, unitriangular: bool
 ) -> Affine:
@@ -163,6 +185,9 @@ def _solve(
             len(inverse), *[1] * (len(shape) - len(matrix.shape)), *matrix.shape
         )
         return _matmul(to, Fixed(inverse.expand(-1, *shape)), stretched)
+    if not unitriangular and (parts := _multiple_of_constant(to, matrix)):
+        solved = _solve(to, parts[1], x, upper, left, unitriangular)
+        return to.build.product(solved, to.build.power(parts[0], -1.0))
     flaw = "solves with a matrix that depends on the unknown"
     if not isinstance(x, Varying):
         raise NoProof(flaw)
@@ -323,6 +348,7 @@ OPERATIONS |= {
         "sqrt": Entry(lambda to, x: to.build.power(x.flat, 0.5)),
         "rsqrt": Entry(lambda to, x: to.build.power(x.flat, -0.5)),
         "linalg_solve_triangular": Entry(_solve, lambda a: a.left, total=True),
+        "linalg_cholesky_ex": Entry(_cholesky),
         "linalg_vector_norm": Entry(_norm, lambda a: 1 <= a.ord < math.inf, total=True),
         "cumsum": Entry(_cumsum, _adds_numbers, total=True),
         "amax": Entry(lambda to, x, dims, keep: _folded(to, x, dims, Builder.maximum), total=True),

@@ -25,6 +25,7 @@ class Regrouping:
             if len(members):
                 self._number(number, members[group[members].argsort(stable=True)], group)
         self.build = Builder(*(end[:, columns[0]] for end in old.box))
+        self.build.most_nodes = old.most_nodes
         self._made = {INPUT: self.build.unknown}
         for number in sorted(self._entries)[1:]:
             node, entries = old.nodes[number], self._entries[number]

@@ -166,7 +166,9 @@ def _trials(d: Any, successes: Tensor | float, failures: Tensor | float) -> Tens
 
 
 def _log_weights(d: Any) -> Tensor:
-    return d.logits if given(d, "probs", "logits") == "logits" else d.probs.log()
+    """An expanded copy that holds both has forgotten which was given. Its logits may be clamped."""
+    first = next(name for name in vars(d) if name in ("probs", "logits"))
+    return d.logits if first == "logits" else d.probs.log()
 
 
 def _bernoulli(d: Any, y: Tensor) -> Tensor:

@@ -26,20 +26,18 @@ from torch_rs.program.rules.rule import Rule
 
 def integrate_conjugates(graph: FactorGraph) -> Reduced | None:
     total, places = graph.total(graph.factors), graph.coordinates[0]
-    for own in reversed(
-        graph.model.structure.by_site(
-            torch.arange(len(graph.model.in_logs), device=places.device)
-        ).values()
-    ):
+    sites = graph.model.structure.by_site(torch.arange(len(graph.model.in_logs)).to(places))
+    for name, own in reversed(sites.items()):
         for rule in (EXP, SOFTPLUS):
             chosen = torch.isin(places, own) & graph.in_logs
             while found := largest_choice(graph, chosen, partial(_demands, total, rule)):
                 forms = LinearForms(found[0], found[1].atoms)
                 law, fits = _Conjugate.of(forms, total, found[1].atoms, rule is EXP)
                 if fits.all():
-                    return graph.integrated(
-                        forms.dependence.chosen, forms.rest(total) + law.log_integral(), law
-                    )
+                    prior = graph.total([f for f in graph.factors if f.site == name])
+                    before = _Conjugate.of(forms, prior, found[1].atoms, rule is EXP)[0]
+                    marginal = forms.rest(total) + law.log_integral(before.second)
+                    return graph.integrated(forms.dependence.chosen, marginal, law)
                 chosen = forms.dependence.chosen.index_fill(0, law.columns[~fits], False)
     return None
 
@@ -133,10 +131,18 @@ class _Conjugate:
         extra = Affine(-constant.abs().log(), {}) if is_gamma else slope * -constant
         return cls(forms.graph, columns, first, second, constant, is_gamma, extra), fits
 
-    def log_integral(self) -> Affine:
+    def log_integral(self, before: Affine) -> Affine:
+        """`before` is the prior's q. Its log stays apart, to cancel the prior's own exactly."""
         build, p, q = self.graph.build, self.first, self.second
         if self.is_gamma:
-            rest = -build.product(p, build.log(q))
+            added = (q - before).pruned()
+            if before.terms and build.is_nonnegative(Affine.cat([before, added])):
+                log = build.log(before) + build.log1p(
+                    build.product(added, build.power(before, -1.0))
+                )
+            else:
+                log = build.log(q)
+            rest = -build.product(Affine(0 * p.offset[:1], p.terms), log) - log * p.offset
         else:
             rest = build.node(LGAMMA, q) - build.node(LGAMMA, p + q)
         return (build.node(LGAMMA, p) + rest + self.extra).summed(p.size)

@@ -1,13 +1,21 @@
 """Rewrites of the final sum, which need all of its terms."""
 
+from typing import TYPE_CHECKING
+
 import torch
 
-from torch_rs.program.affine import Affine, Linear, joined
+from torch_rs.program.affine import Affine, Linear, are_equal, joined
+from torch_rs.program.program import ancestry
 from torch_rs.program.rewrites.rewrite import Operand, rewrite
-from torch_rs.program.rules.combinations import RISE, SCALED_SQUARE
-from torch_rs.program.rules.curves import EXP, LGAMMA, SQUARE
+from torch_rs.program.rules.combinations import PRODUCT, RISE, RISE_OF_EXP, SCALED_SQUARE, LogSumExp
+from torch_rs.program.rules.curves import EXP, LGAMMA, LOG, SQUARE
+from torch_rs.program.rules.rule import ROUNDING
+
+if TYPE_CHECKING:
+    from torch_rs.program.builder import Builder
 
 _FEW = 64  # entries of the nodes that a term may depend on
+_FEW_FORMS = 16  # of lgammas, whose logs are taken one by one
 
 
 def _without(output: Affine, numbers: list[int]) -> Affine:
@@ -25,6 +33,40 @@ def _from_matrix(matrix: torch.Tensor, like: Affine) -> Affine:
         n: Linear(block, None, block.shape[-1]) for n, block in zip(like.terms, blocks, strict=True)
     }
     return Affine(offset[..., 0], terms)
+
+
+def _without_noise(x: Affine, values: dict[int, Affine]) -> Affine:
+    """x at these values of its nodes, with a 0 where coefficients cancel but for rounding."""
+
+    def sizes(y: Affine) -> Affine:
+        terms = {n: Linear(t.weights.abs(), t.columns, t.width) for n, t in y.terms.items()}
+        return Affine(y.offset.abs(), terms)
+
+    total = x.substituted(values)
+    noise = sizes(x).substituted({n: sizes(value) for n, value in values.items()})
+    matrix = _matrix(total)
+    least = ROUNDING * _matrix(Affine(noise.offset, {n: noise.terms[n] for n in total.terms}))
+    return _from_matrix(matrix * (matrix.abs() > least), total).pruned()
+
+
+def _log_of_sums(build: "Builder", x: Affine) -> Affine | None:
+    """If each entry is a sum of few positive parts, whose own logs need no logarithm."""
+    matrix, sources = (
+        _matrix(x),
+        [Affine.of_node(n, t.width, build.like) for n, t in x.terms.items()],
+    )
+    parts, logs = Affine.cat([*sources, build.constant(1.0)]), []
+    for row in matrix.split(1, 1):
+        own = []
+        for place in (row != 0).any(0)[0].nonzero():
+            part = parts.rows(place).pruned()
+            if not ((row[..., place] > 0).all() and build.is_nonnegative(part)):
+                return None
+            own.append(build.log(part) + row[:, 0, place].log())
+        if not own or any(build.nodes[n].rule is LOG for n in ancestry(build.nodes, own)):
+            return None
+        logs.append(own[0] if len(own) == 1 else build.node(LogSumExp(len(own)), Affine.cat(own)))
+    return Affine.cat(logs)
 
 
 @rewrite("sum")
@@ -58,6 +100,29 @@ def fewer_squares(total: Operand) -> Affine | None:
 
 
 @rewrite("sum")
+def common_factor(total: Operand) -> Affine | None:
+    """a u + a v = a (u + v) for one number a, so that what u and v share cancels first."""
+    build, output = total.build, total.whole
+    numbers = [n for n in output.terms if n in build.nodes and build.nodes[n].rule is PRODUCT]
+    while 1 < len(numbers) <= _FEW:
+        first = numbers.pop(0)
+        for factor in (arg for arg in build.nodes[first].args if arg.size == 1):
+            others = {
+                n: build.nodes[n].args[1 - place]
+                for n in (first, *numbers)
+                for place in (0, 1)
+                if build.nodes[n].args[place].equals(factor)
+            }
+            if len(others) > 1:
+                sums = Affine(0 * output.offset[:1], {n: output.terms[n] for n in others})
+                joint = build.product(factor, _without_noise(sums, others))
+                output = _without(output, list(others)) + joint
+                numbers = [n for n in numbers if n not in others]
+                break
+    return None if output is total.whole else output
+
+
+@rewrite("sum")
 def paired_lgammas(total: Operand) -> Affine | None:
     """Measure the lgammas of one linear form from the lowest, so that their growth cancels."""
     build, output = total.build, total.whole
@@ -77,8 +142,13 @@ def paired_lgammas(total: Operand) -> Affine | None:
     )
     anchors = _from_matrix(torch.cat([forms, lowest[..., None]], -1), x)
     steps = build.constant(matrix[..., -1] - lowest[:, group])
-    rises = (build.node(RISE, anchors.rows(group), steps) * weights).summed(x.size)
+    whole = are_equal(steps.offset, steps.offset.round()) and anchors.size <= _FEW_FORMS
+    logs = _log_of_sums(build, anchors) if whole else None
+    rule, start = (RISE, anchors) if logs is None else (RISE_OF_EXP, logs)
+    rises = (build.node(rule, start.rows(group), steps) * weights).summed(x.size)
     net = weights.new_zeros(len(weights), anchors.size).index_add(1, group, weights)
     return (
-        _without(output, numbers) + rises + (build.node(LGAMMA, anchors) * net).summed(anchors.size)
+        _without(output, numbers)
+        + rises
+        + (build.node(LGAMMA, anchors) * net).summed(anchors.size).pruned()
     )

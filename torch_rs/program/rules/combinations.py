@@ -12,6 +12,8 @@ from torch_rs.program.affine import Range
 from torch_rs.program.rules.curves import EXP, SQUARE, chord_of, trigamma_above
 from torch_rs.program.rules.rule import ROUNDING, Disc, Ranges, Relaxation, Rule, capped
 
+_STRAIGHT = 300.0  # a logarithm beyond which a sum of it and a count is one of the two
+
 
 class Multiply(Rule):
     def value(self, *args: Tensor) -> Tensor:
@@ -230,7 +232,7 @@ class Rise(Rule):
     def relax(
         self, weight: Tensor, value: Tensor, args: Sequence[Tensor], ranges: Ranges
     ) -> Relaxation:
-        (u, h), slope = args, self._slope(*args)
+        (u, h), slope = args, self.slope(*args)
         slack = weight.abs() * (1e-11 + ROUNDING * h * 700)
         if weight.min() < 0:
             low, high = (end.clamp(0, HUGE) for end in ranges()[0])
@@ -243,7 +245,7 @@ class Rise(Rule):
             )
         return [weight * slope, torch.zeros_like(weight)], slack
 
-    def _slope(self, u: Tensor, h: Tensor) -> Tensor:
+    def slope(self, u: Tensor, h: Tensor) -> Tensor:
         large = u.clamp(min=1e3)
         series = (h / large).log1p() + h / (large + h) / large * (
             0.5 + (1 / large + 1 / (large + h)) / 12
@@ -254,9 +256,42 @@ class Rise(Rule):
         u, h = discs[0], discs[1].value
         least = (u.value - u.radius).clamp(min=0)
         bend = trigamma_above(least) * (2 * h / least).clamp(max=2)
-        return u.through(value, self._slope(u.value, h), bend)
+        return u.through(value, self.slope(u.value, h), bend)
 
 
+class RiseOfExp(Rule):
+    """`Rise` at exp(v), for a whole h. As Σ log(exp(v) + k) it is convex, with straight tails."""
+
+    def _line(self, v: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
+        """Its value and its slope."""
+        inner = v.clamp(-_STRAIGHT, _STRAIGHT)
+        slope = (inner.exp() * RISE.slope(inner.exp(), h)).clamp(h.clamp(max=1), h)
+        return capped(RISE.value(inner.exp(), h) + slope * (capped(v) - inner)), slope
+
+    def value(self, *args: Tensor) -> Tensor:
+        return self._line(*args)[0]
+
+    def interval(self, *ranges: Range) -> Range:
+        (low, high), (h, _) = ranges
+        return self.value(low, h) - 1e-11, self.value(high, h) + 1e-11
+
+    def relax(
+        self, weight: Tensor, value: Tensor, args: Sequence[Tensor], ranges: Ranges
+    ) -> Relaxation:
+        (v, h), slope = args, self._line(*args)[1]
+        slack = weight.abs() * (1e-9 + ROUNDING * h * _STRAIGHT)
+        if weight.max() > 0:
+            low, high = ends = ranges()[0]
+            chord, gap = chord_of(weight, v, value, ends, (self.value(low, h), self.value(high, h)))
+            slope, slack = chord.where(weight > 0, slope), slack + gap.where(weight > 0, 0.0)
+        return [weight * slope, torch.zeros_like(weight)], slack
+
+    def on_disc(self, value: Tensor, discs: Sequence[Disc], ranges: Ranges) -> Disc:
+        u = EXP.on_disc(EXP.value(discs[0].value), discs[:1], ranges)
+        return RISE.on_disc(value, [u, discs[1]], ranges)
+
+
+RISE_OF_EXP = RiseOfExp()
 PRODUCT, SCALED_SQUARE, MAXIMUM, SELECT, RISE = (
     Multiply(),
     ScaledSquare(),
