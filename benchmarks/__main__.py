@@ -7,6 +7,7 @@ import torch
 from benchmarks import (
     blocks,
     chains,
+    hierarchies,
     likelihoods,
     memory,
     normal_boxes,
@@ -24,6 +25,8 @@ TABLES = {
     "likelihoods": likelihoods.speed,
     "posteriors": posteriors.speed,
     "dimensions": posteriors.dimensions,
+    "hierarchies": hierarchies.speed,
+    "groups": hierarchies.sizes,
     "blocks": blocks.speed,
     "truncation": truncation.speed,
     "boxes": normal_boxes.speed,

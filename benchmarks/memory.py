@@ -80,6 +80,12 @@ def many_posterior_draws():
     return lambda: torch.testing.assert_close(beta[-(10**6) :].mean(0), fit, rtol=0, atol=0.01)
 
 
+def many_groups():
+    model, (group, x, y) = models.groups(10**4, 10**5)
+    draws = rs.Posterior(model, (pyro, group, x, y), method="proved").sample((10**4,))
+    return lambda: torch.testing.assert_close(draws["sigma"].mean().item(), 0.75, rtol=0, atol=0.01)
+
+
 def peak():
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
@@ -104,6 +110,7 @@ def usage():
         ("1e5 boxes at d = 20, 8 MB of output", many_boxes),
         ("1e6 draws of the orthant at d = 100, 400 MB of output", long_orthant),
         ("1e7 draws of a linear regression, 200 MB of output", many_posterior_draws),
+        ("1e4 draws of 1e4 groups, 1e5 rows, 400 MB of output", many_groups),
         ("linear regression, 1e5 rows", partial(many_rows, models.linear)),
         ("logistic regression, 1e5 rows", partial(many_rows, models.logistic)),
         ("one draw of the 256×256 torus at 0.3", large_grid),

@@ -1,5 +1,7 @@
 """Simulated models, written once for Pyro and for NumPyro."""
 
+from functools import partial
+
 import numpy as np
 import torch
 
@@ -22,6 +24,42 @@ def logistic(parameters, rows):
 
 def schools():
     return _schools, (torch.tensor(ERRORS), torch.tensor(EFFECTS))
+
+
+def groups(count, rows, slopes=False):
+    """Like the radon data: groups of very unequal sizes, and one row in six with x = 1."""
+    group = torch.randn(count).exp().multinomial(rows, replacement=True).sort().values
+    x = (torch.rand(rows) < 1 / 6).float()
+    effects = torch.tensor([1.5, -0.7]) + 0.3 * torch.randn(count, 2) * torch.tensor([1, slopes])
+    y = effects[group, 0] + effects[group, 1] * x + 0.75 * torch.randn(rows)
+    return partial(_groups, count=count, slopes=slopes), (group, x, y)
+
+
+def growth(count, visits):
+    """Like the rats: each is measured at the same times, and differs clearly from the others."""
+    group, x = torch.arange(count).repeat_interleave(visits), torch.linspace(-1.4, 1.4, visits)
+    effects = torch.tensor([2.4, 0.6]) + torch.tensor([0.14, 0.05]) * torch.randn(count, 2)
+    y = (effects[:, :1] + effects[:, 1:] * x).flatten() + 0.06 * torch.randn(count * visits)
+    return partial(_groups, count=count, slopes=True), (group, x.repeat(count), y)
+
+
+def _effects(ppl, name, count, centred):
+    mean = ppl.sample(f"mu_{name}", ppl.distributions.Normal(0.0, 10.0))
+    scale = ppl.sample(f"sigma_{name}", ppl.distributions.HalfNormal(1.0))
+    with ppl.plate(f"each_{name}", count):
+        if centred:
+            return ppl.sample(name, ppl.distributions.Normal(mean, scale))
+        return mean + scale * ppl.sample(name, ppl.distributions.Normal(0.0, 1.0))
+
+
+def _groups(ppl, group, x, y, count, slopes, centred=True):
+    if slopes:
+        slope = _effects(ppl, "beta", count, centred)[group]
+    else:
+        slope = ppl.sample("beta", ppl.distributions.Normal(0.0, 10.0))
+    mean = _effects(ppl, "alpha", count, centred)[group] + slope * x
+    sigma = ppl.sample("sigma", ppl.distributions.HalfNormal(1.0))
+    ppl.sample("y", ppl.distributions.Normal(mean, sigma).to_event(1), obs=y)
 
 
 def _coefficients(ppl, x):

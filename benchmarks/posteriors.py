@@ -24,12 +24,12 @@ def pyro_nuts(model, data, dense):
     return {site: values.cpu() for site, values in mcmc.get_samples().items()}
 
 
-def numpyro_nuts(model, data, dense):
+def numpyro_nuts(model, data, dense, draws=DRAWS):
     import jax
     import numpyro
 
     kernel = numpyro.infer.NUTS(partial(model, numpyro), dense_mass=dense)
-    mcmc = numpyro.infer.MCMC(kernel, num_warmup=1000, num_samples=DRAWS, progress_bar=False)
+    mcmc = numpyro.infer.MCMC(kernel, num_warmup=1000, num_samples=draws, progress_bar=False)
     mcmc.run(jax.random.key(0), *(tensor.cpu().numpy() for tensor in data))
     return jax.block_until_ready(mcmc.get_samples())
 

@@ -152,6 +152,25 @@ def posteriors(y):
             pyro.sample("z", pd.Normal(pyro.sample("alone", pd.Normal(0.0, 1.0)), 0.01), obs=y)
             pyro.sample("new", pd.Normal(mean, 1.0))
 
+    def hierarchy():
+        """Sparse and dense levels, with both spellings."""
+        group = torch.tensor([0, 1, 2, 2] * 3, device=DEVICE)
+        scale = pyro.sample("scale", pd.Gamma(50.0, 50.0))
+        with pyro.plate("groups", 3):
+            effect = pyro.sample("effect", pd.Normal(0.0, scale))
+            other = scale * pyro.sample("other", pd.Normal(0.0, 0.01))
+        mean = pyro.sample("mean", pd.Normal(0.0, 0.01)) + (effect + other)[group]
+        pyro.sample("y", pd.Normal(mean, 0.01).to_event(1), obs=y.mean().expand(12))
+
+    def pairs():
+        size = pyro.sample("size", pd.Gamma(900.0, 9.0))
+        with pyro.plate("units", 2):
+            chance = pyro.sample("chance", pd.Beta(size, 3 * size))
+            pyro.sample("y", pd.Exponential(pyro.sample("rate", pd.Gamma(size, size))), obs=y + 1)
+            pyro.sample("z", pd.Bernoulli(chance), obs=(y > 0).float())
+
+    yield rs.Posterior(hierarchy), "effect", 0.25
+    yield rs.Posterior(pairs), "chance", 0.25
     yield rs.Posterior(in_blocks), "new", 0.125
     yield rs.Posterior(weak, (y,)), "mean", 0.5 / 3
     for method in ("proved", "searched"):

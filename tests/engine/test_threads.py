@@ -59,7 +59,8 @@ def seeded(seed=0):
 
 def conjugate():
     loc = pyro.sample("loc", dist.Normal(0.0, 1.0).expand([2]).to_event(1))
-    pyro.sample("x", dist.Normal(loc, 0.1).to_event(1), obs=torch.zeros(2))
+    scale = pyro.sample("scale", dist.LogNormal(0.0, 1e-6))
+    pyro.sample("x", dist.Normal(loc, 0.1 * scale).to_event(1), obs=torch.zeros(2))
 
 
 SPREAD = torch.linspace(-1, 1, 400_000, device="cpu")
@@ -86,7 +87,7 @@ LARGE = {
         lambda x: assert_fits(x[:, 3], stats.halfnorm.cdf),
     ),
     "posterior": (
-        lambda g: rs.Posterior(conjugate).sample((100_000,), generator=g)["loc"],
+        lambda g: rs.Posterior(conjugate).sample((200_000,), generator=g)["loc"],
         lambda x: assert_fits(x, stats.norm(0, 101**-0.5).cdf),
     ),
     "fill": (

@@ -24,7 +24,7 @@ def of_product(*factors, **options):
 def of_model(scale, dimension=1):
     def model():
         x = pyro.sample("x", pd.Normal(torch.zeros(dimension), 1.0))
-        pyro.sample("y", pd.Normal(x.sum(), scale), obs=T(0.5))
+        pyro.sample("y", pd.Normal(x.sum() + 1e-9 * x.pow(3).sum().tanh(), scale), obs=T(0.5))
 
     return rs.Posterior(model)._kept._joint.parts[0].planner
 

@@ -100,9 +100,10 @@ STRUCTURES = {
         (lambda: pyro.factor("f", normal("z", loc=normal("x")).tanh()), [(1, 2)]),
         (lambda: sample("z", pd.Logistic(normal("x"), 1.0)), [(1, 2)]),
         (lambda: sample("z", pd.Normal(0.0, normal("x", loc=9.0))), [(1, 1)]),
-        (weighted_leaf, [(1, 1), (2, 1)]),
+        (weighted_leaf, [(1, 3)]),
     ],
     "independent blocks": [
+        (weighted_leaf, [(1, 1), (2, 1)]),
         (lambda: seen(normal("x", 50)), [(50, 1)]),
         (lambda: pyro.factor("f", normal("x", 50).tanh().sum()), [(50, 1)]),
         (lambda: seen(normal("x", 20, 3).prod(1)), [(20, 3)]),

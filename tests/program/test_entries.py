@@ -23,7 +23,7 @@ from torch_rs.recording.recorder import record
 from torch_rs.recording.recording import NoProof, leaves
 
 aten = torch.ops.aten
-ENTRIES = sorted({*OPERATIONS, *LITERAL, *MOVES, *RESHAPES})
+ENTRIES = sorted({*OPERATIONS, *LITERAL, *MOVES, *RESHAPES} - {"linalg_cholesky_ex.default"})
 DTYPES = (torch.float64, torch.float32, torch.int64, torch.uint8, torch.bool)
 PLACES = [0.0, 1.0, -1.0, 0.5, 2.0, -2.5, 0.3, 3.0, 20.0]
 PLAIN = [
@@ -237,3 +237,28 @@ def test_each_entry(key, request):
                 taken |= {form for form in forms if compare(key, args, kwargs, place, form)}
     assert samples, "this entry has no sample"
     assert taken == set(forms), "this entry took none of its samples"
+
+
+@pytest.mark.parametrize("upper", [False, True])
+def test_the_root_of_a_multiple_of_a_matrix(upper):
+    """No general sample fits the entry of `cholesky`, nor that of a solve with its result."""
+    matrix = torch.randn(2, 3, 5, dtype=torch.float64)
+    matrix, box = matrix @ matrix.mT, torch.full((1, 4), 9.0, dtype=torch.float64)
+
+    def lowered(covariance):
+        def function(x):
+            root = torch.linalg.cholesky(covariance(x[0]), upper=upper)
+            return root + torch.linalg.solve_triangular(root, x[1:, None], upper=upper)
+
+        build, x = Builder(-box, box), torch.rand(4, dtype=torch.float64)
+        program = build.program(lower(record(function, [x]), build, build.unknown)[0])
+        torch.testing.assert_close(program.values(-x[None])[0], function(-x).flatten())
+
+    lowered(lambda s: s.exp() * matrix)
+    for covariance in (
+        lambda s: s * matrix,
+        lambda s: s.exp() * matrix + torch.eye(3),
+        lambda s: (s * torch.tensor([1.0, 2.0])).exp()[:, None, None] * matrix,
+    ):
+        with pytest.raises(NoProof, match="cholesky"):
+            lowered(covariance)

@@ -45,7 +45,7 @@ CASES = {
         lambda a, p: ((a * ROWS - ROWS**2) ** 2).sum(),
     ),
     "common_factor": (
-        lambda a, p: p * (a + 1) - 2 * p * a.sin(),
+        lambda a, p: p * (a + 1) - 2 * (p * a.sin()),
         lambda a, p: p * (a + 1) - a * a.sin(),
     ),
     "paired_lgammas": (

@@ -150,8 +150,8 @@ def limits_of(target: Unconstrained, modes: Modes) -> Tensor:
         reach, heavy = rays(limits)
     if target.flat:  # a tail that stays level has infinite mass, however far below the mode it lies
         half, whole = drop(reach.clamp(max=_LEVEL) / 2), drop(reach.clamp(max=_LEVEL))
-        whole = whole.where(drop(reach) > whole - 1, -math.inf)
-        heavy |= (whole > half - 1e-3) & (whole > -1e9)
+        stays = (whole < half + 1e-3) & (drop(reach) > whole - 1)  # a ray may have left a valley
+        heavy |= (whole > half - 1e-3) & (whole > -1e9) & (stays | (reach <= _LEVEL))
     if heavy.any():
         ray, element = heavy.nonzero()[0]
         step, mode = reach[ray, element] * directions[ray, element], modes.point[element]

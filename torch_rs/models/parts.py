@@ -40,7 +40,7 @@ class Part:
         )
         self.size, self.dimension = self.coordinates.shape
         recording, sites = model.translation.recording, model.sites_at(self.coordinates.flatten())
-        if graph is None:
+        if graph is None or (graph is model.graph and graph.program.flaw):
             call = model.factor.evaluator(recording and recording.only(recording.outputs[:2]))
             cost, prior = _IN_PYTHON if recording is None else width_of(recording) / 2, "normalised"
         else:
@@ -124,15 +124,10 @@ class Part:
 
     def log_mass(self, blocks: int) -> tuple[Tensor, Tensor]:
         """Of each block, with the standard error, which is fit for a sum over so many `blocks`."""
-        stage = self.stage(
-            Job(_EVIDENCE_DRAWS if self.dimension > 1 else 1, self.size, purpose="mass")
-        )
-        if (
-            self.dimension == 1
-            and isinstance(stage, PlanesStage)
-            and blocks > 1
-            and not any(node.rule.mixes for node in stage.frame.program.nodes.values())
-        ):
+        nodes = () if self.graph is None else self.graph.program.nodes.values()
+        on_a_line = self.dimension == 1 < blocks and not any(node.rule.mixes for node in nodes)
+        stage = self.stage(Job(1 if on_a_line else _EVIDENCE_DRAWS, self.size, purpose="mass"))
+        if on_a_line and isinstance(stage, PlanesStage):
             with suppress(Fault):
                 line = self.target.on_the_line()
                 return Integrals(line).log_integral(line), torch.zeros_like(self.target.start[:, 0])

@@ -1,5 +1,6 @@
 """From a recording to a graph, step by step. What no entry covers has no proof."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -137,11 +138,16 @@ def _smooth(to: Lowering, step: Step) -> list[Affine]:
         given = mapped(
             lambda p: next(supply) if isinstance(p, Varying | Fixed) else widened(p), step[1:3]
         )
-        return leaves(step.op(*given[0], **given[1]))[place]
+        results = leaves(step.op(*given[0], **given[1]))
+        if step.op is aten.linalg_cholesky_ex.default and not place:  # there the model would raise
+            return results[0].masked_fill(results[1][..., None, None] != 0, math.nan)
+        return results[place]
 
-    entrywise = torch.Tag.pointwise in step.op.tags
+    entrywise, finite = torch.Tag.pointwise in step.op.tags, "linalg" in step.op.__name__
     return [
-        to.opaque(partial(call, place), operands, None if entrywise else result.shape, reason)
+        to.opaque(
+            partial(call, place), operands, None if entrywise else result.shape, reason, finite
+        )
         for place, result in enumerate(step.results)
     ]
 

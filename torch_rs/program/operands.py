@@ -179,6 +179,7 @@ class Lowering:
         operands: list[Any],
         shape: torch.Size | None,
         flaw: str,
+        is_finite: bool,
     ) -> Affine:
         """A function of these tensors, with a result of `shape`, or else entry by entry."""
         kinds = [(own.shape, widened(own.dtype)) for own in operands]
@@ -194,7 +195,7 @@ class Lowering:
 
         flats = (self.flat(own, None if shape is None else own.shape) for own in operands)
         return self.build.node(
-            Opaque(of_flats, None if shape is None else shape.numel(), flaw), *flats
+            Opaque(of_flats, None if shape is None else shape.numel(), flaw, is_finite), *flats
         )
 
     def rearranged(

@@ -192,7 +192,7 @@ def _solve(
     if not isinstance(x, Varying):
         raise NoProof(flaw)
     # So that the result is still seen to be linear in x.
-    varying = Varying(to.opaque(inverted, [matrix], matrix.shape, flaw), matrix.shape)
+    varying = Varying(to.opaque(inverted, [matrix], matrix.shape, flaw, True), matrix.shape)
     return _matmul(to, Varying(to.flat(varying, shape), torch.Size(shape)), stretched)
 
 

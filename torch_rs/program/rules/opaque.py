@@ -29,6 +29,7 @@ class Opaque(Unbounded):
     function: Callable[..., Tensor]  # of flat operands, for one point unless it is entrywise
     count: int | None  # of its entries, unless it is entrywise
     flaw: str | None = None
+    is_finite: bool = False  # unless it fails. Two capped infinities would not cancel to NaN
 
     @property
     def entrywise(self) -> bool:  # type: ignore[override]
@@ -46,7 +47,10 @@ class Opaque(Unbounded):
             return capped(self.function(*torch.broadcast_tensors(*args)))
         shape = torch.broadcast_shapes(*(arg.shape[:-1] for arg in args))
         flat = (arg.expand(*shape, -1).reshape(-1, arg.shape[-1]) for arg in args)
-        return capped(vectorised(self.function, *flat)).reshape(*shape, -1)
+        values = vectorised(self.function, *flat)
+        if self.is_finite:
+            values = values.nan_to_num(math.nan, math.nan, math.nan)
+        return capped(values).reshape(*shape, -1)
 
     def relax(
         self, weight: Tensor, value: Tensor, args: Sequence[Tensor], ranges: Ranges
