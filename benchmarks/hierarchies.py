@@ -32,7 +32,9 @@ def speed():
         for centred in (True, False) if HAS_NUMPYRO else ():
             own = partial(model, centred=centred)
             exact = models.columns({site: v.cpu() for site, v in ours(own, data).items()})
-            for dense in (False, True):
+            # For hundreds of groups, a full matrix does not settle in the warm-up.
+            block = [("beta", "mu_alpha", "sigma_alpha", "sigma")]
+            for dense in (False, True if exact.shape[1] < 200 else block):
                 form = (
                     f"{'centred' if centred else 'non-centred'}, {'dense' if dense else 'diagonal'}"
                 )

@@ -27,8 +27,9 @@ def schools():
 
 
 def groups(count, rows, slopes=False):
-    """Like the radon data: groups of very unequal sizes, and one row in six with x = 1."""
-    group = torch.randn(count).exp().multinomial(rows, replacement=True).sort().values
+    """Like the radon data: groups of one row and of very many, and one row in six with x = 1."""
+    group = torch.randn(count).exp().multinomial(rows - count, replacement=True)
+    group = torch.cat([torch.arange(count), group]).sort().values
     x = (torch.rand(rows) < 1 / 6).float()
     effects = torch.tensor([1.5, -0.7]) + 0.3 * torch.randn(count, 2) * torch.tensor([1, slopes])
     y = effects[group, 0] + effects[group, 1] * x + 0.75 * torch.randn(rows)

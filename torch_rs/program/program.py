@@ -118,10 +118,13 @@ class Program:
 
     @cached_property
     def width(self) -> int:
-        """The numbers in its largest node."""
-        return max(
-            [self.dimension, *(arg.size for node in self.nodes.values() for arg in node.args)]
+        """The numbers in its largest node. One that `mixes` cuts its constants into own chunks."""
+        sizes = (
+            arg.size // 16 if rule.mixes and not arg.terms else arg.size
+            for rule, args in self.nodes.values()
+            for arg in args
         )
+        return max([self.dimension, *sizes])
 
     @cached_property
     def work(self) -> int:

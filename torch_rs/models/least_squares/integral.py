@@ -16,14 +16,20 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_rs.engine.device import chunk_size, spans
+from torch_rs.engine.limits import poll
 from torch_rs.models.least_squares.elimination import Elimination, sums_by
+from torch_rs.models.least_squares.normal_equations import eliminated
 from torch_rs.models.least_squares.ordering import Pattern
 from torch_rs.program.rules.opaque import Unbounded
 from torch_rs.program.rules.rule import ROUNDING, Ranges, Relaxation, capped
 
 _PASSES, _REACH = 3, 100.0  # of a careful elimination, and the log precisions that it resolves
+_FEW_TERMS, _FEW_DENSE = 16, 40  # up to which we first try the normal equations
 _ERROR = 1e-9  # of a leverage, and of the minimum over itself
 _MOST_WORK = 2000  # that it counts as, so that many groups do not cost a hat its patience
+
+_Compute = Callable[[Elimination, Tensor, Tensor], Tensor]
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,40 +48,54 @@ class NormalIntegral(Unbounded):
 
     def over_points(
         self,
-        compute: Callable[[Elimination, Tensor, Tensor], Tensor],
+        compute: _Compute,
         args: Sequence[Tensor],
         by_row: bool = False,
     ) -> Tensor:
-        """`compute(elimination, t, points)`, with the points last, and carefully where it must be.
-
-        It gets the t at which the elimination was made, which stops at our reach.
-        """
-        shape = torch.broadcast_shapes(*(arg.shape[:-1] for arg in args))
+        """`compute(elimination, t, points)` with the points last, a chunk of them at a time."""
+        shape = torch.broadcast_tensors(*(arg[..., 0] for arg in args))[0].shape
 
         def points_last(arg: Tensor, shared: bool = True) -> Tensor:
             own = arg if shared and arg.shape[:-1].numel() == 1 else arg.expand(*shape, -1)
             return own.reshape(-1, arg.shape[-1]).T
 
         t, (b, entries) = points_last(args[0], False).contiguous(), map(points_last, args[1:])
-        width = max(b.shape[1], entries.shape[1])
-        matrix = torch.cat(
-            [
-                entries.unflatten(0, (len(b), -1)).expand(-1, -1, width),
-                b[:, None].expand(-1, -1, width),
-            ],
-            1,
-        )
-        done = Elimination.of(self.pattern, matrix, t.exp().index_select(0, self.term), 1, by_row)
-        found = compute(done, t, torch.arange(t.shape[1], device=t.device))
-        if not done.is_accurate.all():
-            again = (~done.is_accurate).nonzero()[:, 0]
-            t, matrix = (
-                t[:, again].clamp(-_REACH, _REACH),
-                matrix[..., again] if width > 1 else matrix,
+        points, parts = torch.arange(t.shape[1], device=t.device), []
+        for span in spans(len(points), 8 * chunk_size(t.device) // len(entries)):
+            poll()
+            sides = [own[:, span] if own.shape[1] > 1 else own for own in (entries, b)]
+            width = max(own.shape[1] for own in sides)
+            matrix = torch.cat(
+                [own.unflatten(0, (len(b), -1)).expand(-1, -1, width) for own in sides], 1
             )
-            careful = Elimination.of(self.pattern, matrix, t.exp()[self.term], _PASSES, True)
-            found[..., again] = compute(careful, t, again)
-        return found.movedim(-1, 0).reshape(*shape, -1)
+            own = self._with_care(compute, matrix, t[:, span], points[span], by_row)
+            parts.append(own.movedim(-1, 0))
+        return torch.cat(parts).reshape(*shape, -1)
+
+    def _with_care(
+        self, compute: _Compute, matrix: Tensor, t: Tensor, points: Tensor, by_row: bool
+    ) -> Tensor:
+        """The quickest way first, and the next for the points at which that has lost digits.
+
+        `compute` gets the t at which the elimination was made, which stops at our reach.
+        """
+        shared, found, first = matrix.shape[2] == 1, None, points[0]
+        simple = shared and len(t) <= _FEW_TERMS and self.pattern.dense <= _FEW_DENSE
+        for passes in (0, 1, _PASSES)[by_row or not simple :]:
+            if passes == _PASSES:
+                t, by_row = t.clamp(-_REACH, _REACH), True
+            if passes:
+                done = Elimination.of(self.pattern, matrix, t.exp()[self.term], passes, by_row)
+            else:
+                done = eliminated(self.pattern, matrix[..., 0], self.term, t.exp())
+            own = compute(done, t, points)
+            found = own if found is None else found.index_copy(-1, points - first, own)
+            if passes == _PASSES or done.is_accurate.all():
+                break
+            again = (~done.is_accurate).nonzero()[:, 0]
+            t, points, matrix = t[:, again], points[again], matrix if shared else matrix[..., again]
+        assert found is not None
+        return found
 
     def _by_term(self, values: Tensor | float, t: Tensor) -> Tensor:
         assert isinstance(values, Tensor)

@@ -20,7 +20,7 @@ from torch_rs.models.least_squares.elimination import Elimination, sums_by
 from torch_rs.models.least_squares.integral import NormalIntegral
 from torch_rs.models.least_squares.ordering import Pattern, ordered
 from torch_rs.models.linear_forms import Entries, LinearForms
-from torch_rs.program.affine import INPUT, Affine, Linear, joined
+from torch_rs.program.affine import INPUT, Affine, Linear, is_zero, joined
 from torch_rs.program.dependence import distinct_rows
 from torch_rs.program.program import Program
 from torch_rs.program.rules.curves import EXP
@@ -50,6 +50,7 @@ class System:
         columns = forms.dependence.chosen.nonzero()[:, 0]
         pattern, levels, order = ordered(entries.row, entries.atom, (size, len(columns)))
         self._columns, self._log_scales = columns[order], squares.log_scales.rows(order)
+        self._is_scaled = bool(self._log_scales.terms) or not is_zero(self._log_scales.offset)
         self._require_size(pattern, MAX_DENSE_AT_SETUP)
         firsts, term = distinct_rows([squares.log_precision])
         self._logs, self._target = squares.log_precision.rows(firsts).pruned(), squares.target
@@ -165,7 +166,7 @@ class System:
     def _chunks(self, u: Tensor) -> Iterator[tuple[slice, Tensor, list[Tensor]]]:
         """Some of the points, with the log scales and the rule's operands at them."""
         for span in spans(
-            len(u), 4 * chunk_size(u.device) // (self._graph.size * self._matrix.size)
+            len(u), 32 * chunk_size(u.device) // (self._graph.size * self._matrix.size)
         ):
             poll()
             points = u[span][:, self._graph.coordinates]
@@ -177,7 +178,8 @@ class System:
         for span, log_scales, args in self._chunks(u):
             z = self._rule.over_points(lambda done, *_: done.draw(generator), args)
             z = z if self._to_old is None else Linear(self._to_old, None, z.shape[-1]).apply(z)
-            u[span].index_copy_(1, places, (z * (-log_scales).exp()).flatten(1))
+            z = z * (-log_scales).exp() if self._is_scaled else z
+            u[span].index_copy_(1, places, z.flatten(1))
 
     def log_density(self, u: Tensor) -> Tensor:
         parts = [u.new_zeros(0)]
