@@ -217,6 +217,23 @@ def test_a_walk_with_a_site_for_each_step():
     oracle.check(posterior, d, torch.cat([d["b"], steps], 1))
 
 
+@pytest.mark.filterwarnings("ignore:site 'u' has an improper")
+@pytest.mark.parametrize("diagonal", [True, False])
+def test_a_walk_by_its_differences(diagonal, monkeypatch):
+    monkeypatch.setattr(system, "_MOST_TURNED", system._MOST_TURNED * diagonal)
+    y = (0.4 * torch.randn(100)).cumsum(0) + torch.randn(100)
+
+    def model():
+        x = torch.cat([coefficients(1), flat("u", 100)])
+        sample("steps", pd.Normal(0.0, scale("tau")), obs=x.diff())
+        observe(x[1:], scale("sigma"), y)
+
+    posterior = rs.Posterior(model, method="proved")
+    d = posterior.sample((4000,))
+    z = torch.cat([d["b"], torch.cat([d["b"], d["u"]], 1).diff()], 1)
+    TwoScales(np.ones((100, 1)), np.tri(100), array(y)).check(posterior, d, z)
+
+
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("centred", [True, False])
 def test_dyestuff(centred, dtype):

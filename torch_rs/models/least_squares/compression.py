@@ -88,6 +88,7 @@ def diagonalised(rows: WeightedRows) -> tuple[WeightedRows, Tensor] | None:
     turned = {first: (basis, torch.ones_like(turn[:, 0]))}
     if len(pair) == 2:
         left, singular, right = torch.linalg.svd(matrices[1 - first][..., ~rest] @ turn)
+        singular = singular * (singular.square() > _NOISE * singular[:, :1].square())
         basis = torch.cat([basis[..., :size] @ right.mT, basis[..., size:]], 2)
         turn, turned = (
             turn @ right.mT,

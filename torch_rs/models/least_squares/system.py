@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -28,6 +29,7 @@ from torch_rs.program.rules.curves import EXP
 MAX_DENSE, MAX_DENSE_AT_SETUP = 200, 2000  # variables that all depend on each other
 _MOST_COMPRESSED = 32  # terms, each of which costs a pass over its rows
 _MOST_SIDES = 64  # entries of nodes, on which a target that is to be rotated may depend
+_FEW_LEVELS, _MOST_TURNED = 5, 2_000_000  # and entries of a sparse matrix that is made dense
 _SINGULAR = 1e-22  # a pivot, over its column's squared norm
 _VARYING = "has normal latents whose coefficients depend on other latents"
 
@@ -45,10 +47,26 @@ class Squares:
 class System:
     """It is the `Conditional` of the coordinates that `forms` has chosen."""
 
-    def __init__(self, forms: LinearForms, squares: Squares) -> None:
+    @classmethod
+    def of(cls, forms: LinearForms, squares: Squares) -> "System":
+        """A chain takes many levels. If it is not too long, it may be cheaper to diagonalise."""
+        entries, count = squares.entries, int(forms.dependence.chosen.sum())
+        ordering = ordered(entries.row, entries.atom, shape := (squares.target.size, count))
+        small = math.prod(shape) * forms.graph.size <= _MOST_TURNED and not entries.multiplier.any()
+        if small and len(ordering[0].sizes) > _FEW_LEVELS:
+            places = torch.arange(count, device=entries.row.device)
+            dense = Pattern([], count, ordering[0].variables[:, :0])
+            with suppress(TooDense):
+                system = cls(forms, squares, dense, places, places)
+                if system._rule.pattern.levels <= _FEW_LEVELS:
+                    return system
+        return cls(forms, squares, *ordering)
+
+    def __init__(
+        self, forms: LinearForms, squares: Squares, pattern: Pattern, levels: Tensor, order: Tensor
+    ) -> None:
         self._graph, entries, size = forms.graph, squares.entries, squares.target.size
         columns = forms.dependence.chosen.nonzero()[:, 0]
-        pattern, levels, order = ordered(entries.row, entries.atom, (size, len(columns)))
         self._columns, self._log_scales = columns[order], squares.log_scales.rows(order)
         self._is_scaled = bool(self._log_scales.terms) or not is_zero(self._log_scales.offset)
         self._require_size(pattern, MAX_DENSE_AT_SETUP)

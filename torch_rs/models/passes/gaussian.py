@@ -37,7 +37,7 @@ def integrate_normals(graph: FactorGraph) -> Reduced | None:
         return None
     forms = LinearForms(found[0], {})
     squares, rest = _squares_of(forms, total)
-    system = System(forms, _centred(forms, squares) or squares)
+    system = System.of(forms, _centred(forms, squares) or squares)
     return graph.integrated(
         forms.dependence.chosen, system.log_integral() + forms.rest(rest), system
     )
