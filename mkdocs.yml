@@ -11,6 +11,7 @@ nav:
       - shapes.md
   - Tutorials:
       - tutorials/posterior.md
+      - tutorials/pooling.md
       - tutorials/gibbs.md
       - tutorials/training.md
       - tutorials/multivariate.md

@@ -30,6 +30,23 @@ def laboratories(page):
     assert_close(page["log_bayes_factor"], factor, atol=0.015)
 
 
+def schools(page):
+    y, errors, tau = array(page["reported"]), array(page["errors"]), np.arange(0.005, 100, 0.01)
+    variances = errors**2 + tau[:, None] ** 2
+    precision = (1 / variances).sum(1) + 1 / 25
+    mu = (y / variances).sum(1) / precision
+    logs = (
+        mu**2 * precision - np.log(precision) - (y**2 / variances + np.log(variances)).sum(1)
+    ) / 2
+    shares = special.softmax(logs + stats.halfcauchy(0, 5).logpdf(tau))
+    assert page["posterior"].exactness == "proved"
+    assert_mean(page["exact"]["effect"][:, 0], shares @ (mu + tau**2 / variances[:, 0] * (28 - mu)))
+    assert_mean(page["exact"]["tau"] < 0.25, shares[:25].sum())
+    assert_close(shares[:25].sum(), 0.05, atol=0.005)
+    assert_close((array(page["exact"]["effect"]).argmax(1) == 0).mean(), 0.2, atol=0.05)
+    assert page["nuts"]["tau"].min() > np.interp(0.01, shares.cumsum(), tau)
+
+
 def pumps(page):
     log_rate, centre = np.linspace(-9, 5, 281), np.linspace(-7, 5, 61)[:, None, None]
     spread = np.geomspace(0.3, 15, 60)
@@ -66,6 +83,7 @@ def committee(page):
 
 TUTORIALS = {
     "posterior": laboratories,
+    "pooling": schools,
     "gibbs": pumps,
     "training": stars,
     "multivariate": doses,

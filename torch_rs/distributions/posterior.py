@@ -1,4 +1,4 @@
-"""Exact, independent draws from the posterior of a small Pyro model."""
+"""Exact, independent draws from the posterior of a Pyro model."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -26,6 +26,7 @@ from torch_rs.sampler.storage import FORMAT, require_known_format
 class Posterior:
     """The posterior of a Pyro model with continuous latents.
 
+    Normal latents and conjugate pairs are integrated out and drawn back, so it may have thousands.
     It follows later changes of the data and of `pyro.param`s, at the cost of a new setup.
 
     Args:

@@ -29,8 +29,8 @@ _MAX_MODES, _MAX_ADDED = 12, 6
 _REMOTE = 8.0  # a fall of the proposal's log density, which in one dimension is 7 scales out
 _GOOD = math.log(0.05)  # an acceptance rate at which we stop improving the proposal
 _REMEDY = (
-    "Its tails or its shape defeat a fitted proposal. Reparametrise it, as by non-centring a "
-    "hierarchy, or use NUTS."
+    "Its tails or its shape defeat a fitted proposal. Reparametrise it, as by non-centring "
+    "its effects, or use NUTS."
 )
 
 
