@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import numpy as np
 import pyro
@@ -493,6 +494,34 @@ def test_a_true_group_scale_of_zero(prior, centred):
     assert_fits(
         ((d["u"] - d["b"]) / d["tau"][:, None] if centred else d["u"])[held], stats.norm.cdf
     )
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e-3, 1e9])
+def test_any_units_serve(unit):
+    """With fewer rows than effects, the noise may go to 0."""
+    x, y = torch.randn(3, 12), torch.randn(3)
+
+    def model():
+        tau, sigma = (sample(name, pd.HalfNormal(unit)) for name in ("tau", "sigma"))
+        b = sample("b", pd.Normal(0.0, 5 * unit))
+        observe(b + x @ effects("u", 12, 0.0, tau, False), sigma, unit * y)
+
+    posterior = rs.Posterior(model, method="proved")
+    d = {name: v / (1 if name == "u" else unit) for name, v in posterior.sample((10_000,)).items()}
+    z = torch.column_stack([d["b"], d["u"] * d["tau"][:, None]])
+    rescaled = SimpleNamespace(log_evidence=posterior.log_evidence + 3 * math.log(unit))
+    TwoScales(np.ones((3, 1)), array(x), array(y)).check(rescaled, d, z)
+
+
+def test_a_raw_design_in_float32_keeps_its_proof():
+    """Its products round in float32, and they cancel."""
+    torch.set_default_dtype(torch.float32)
+    x, y = 100 + torch.randn(30, 12), torch.randn(30) / 200
+    posterior = rs.Posterior(
+        lambda: observe(effects("u", 12, 0.0, 0.002) @ x.T, 0.001, y), method="proved"
+    )
+    u = torch.cat([posterior.sample((20,))["u"] for _ in range(100)])  # each call is checked
+    assert_is_conditional(u, [array(x)], [0.002], np.full(2000, 0.001), array(y))
 
 
 def test_run_and_the_gradients():

@@ -5,6 +5,7 @@ deviation. So they suit any scaling of the coordinates, kinks, and functions wit
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -80,6 +81,16 @@ def find_modes(
         shrunk = (axes[active].norm(dim=2) < width / 100).any(1)[:, None, None]
         axes[active] = torch.where(shrunk, width.diag_embed(), axes[active])
     return Modes(point, axes, height)
+
+
+def scanned(log_density: Callable[[Tensor], Tensor], start: Tensor) -> Tensor:
+    """A start with scales of the right size. From far up a wall, Newton's step may leap away."""
+    steps = constant([0, *(sign * 2**k for k in range(1, 6) for sign in (-1, 1))], start)
+    moves = steps[:, None, None, None] * torch.eye(start.shape[1]).to(start)[:, None]
+    values = _defined(log_density((start + moves).flatten(0, 1))).unflatten(0, moves.shape[:2])
+    trials = torch.cat([(start + steps[values.argmax(0).T])[None], (start + moves).flatten(0, 1)])
+    values = torch.cat([_defined(log_density(trials[:1])), values.flatten(0, 1)])
+    return trials.take_along_dim(values.argmax(0)[None, :, None], 0)[0]
 
 
 def _newton(log_density: Evaluator, at: Modes, elements: Tensor) -> tuple[Tensor, Tensor, Tensor]:

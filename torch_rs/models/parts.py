@@ -14,6 +14,7 @@ from torch_rs.estimators.monte_carlo import log_acceptance
 from torch_rs.integration.integrals import Integrals
 from torch_rs.methods.fitted import MAX_DIMENSION
 from torch_rs.methods.method import Job
+from torch_rs.methods.modes import scanned
 from torch_rs.methods.planes import PlanesStage
 from torch_rs.methods.planner import Planner
 from torch_rs.models.forward import Forward
@@ -25,6 +26,7 @@ from torch_rs.recording.recording import NoProof
 from torch_rs.targets.unconstrained import Prior, Unconstrained
 
 _IN_PYTHON = 5e5  # the cost of a run of the model, in numbers
+_FEW = 12  # coordinates that are left beside an integral, which is rough for absurd scales
 _EVIDENCE_DRAWS = 1 << 14  # for which the hat of an estimate is made
 
 
@@ -47,8 +49,11 @@ class Part:
             call = lambda u, own: graph.program.take(own)(u)  # noqa: E731
             cost, prior = graph.program.width / 2, graph.prior
         drawable = recording and prior != "lost" and all(model.latents[s].drawable for s in sites)
+        start = start[self.coordinates]
+        if graph is not None and prior == "lost" and self.dimension <= _FEW:
+            start = scanned(graph.program, start)
         self.target = Unconstrained(
-            start[self.coordinates],
+            start,
             model.in_logs[self.coordinates[0]],
             call,
             self._prove,

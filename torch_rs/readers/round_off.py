@@ -26,8 +26,9 @@ def is_rounding(
     trials = torch.arange(TRIALS + 1, dtype=WORK, device=x.device).repeat_interleave(len(x))
     x, elements = x.repeat(TRIALS + 1, *[1] * (x.dim() - 1)), elements.repeat(TRIALS + 1)
     if not factor.discrete:
-        wobble = 4 * recording.eps * (2.4 * trials).sin()
-        x = x * (1 + wobble.view(-1, *[1] * (x.dim() - 1)))
+        # Each coordinate moves on its own, or else a sum that cancels would hide its rounding.
+        phases = 2.4 + 6 * GOLDEN * torch.arange(x[0].numel(), dtype=WORK, device=x.device)
+        x = x * (1 + 4 * recording.eps * (trials[:, None] * phases).sin().view(x.shape))
     density = recording.only(recording.outputs[:1])
 
     def disturbed(trial: Tensor, *inputs: Tensor) -> list[Tensor]:
