@@ -112,9 +112,8 @@ class Part:
             return stage
         if self.dimension > MAX_DIMENSION:
             names = self.model.sites_at(self.coordinates[0])
-            sites = ", ".join(map(repr, names[:8])) + f" and {len(names) - 8:,} more" * (
-                len(names) > 8
-            )
+            more = f" and {len(names) - 8:,} more" if names[8:] else ""
+            sites = ", ".join(map(repr, names[:8])) + more
             obstacle = f"{self.graph.obstacle} " if self.graph and self.graph.obstacle else ""
             raise ValueError(
                 f"the model is too large for rejection sampling: it has {self.dimension:,} latent "

@@ -11,6 +11,7 @@ from torch_rs.readers.witnesses import GOLDEN, KINKS
 from torch_rs.recording.recording import Recording, Step, aten, leaves
 
 TRIALS = 6  # of other roundings
+_PRODUCTS = (aten.mv, aten.mm, aten.bmm, aten.dot)
 _UNROUNDED = KINKS - {aten.softplus} | {aten.where, aten.masked_fill, aten.neg, aten.clone}
 
 
@@ -26,9 +27,8 @@ def is_rounding(
     trials = torch.arange(TRIALS + 1, dtype=WORK, device=x.device).repeat_interleave(len(x))
     x, elements = x.repeat(TRIALS + 1, *[1] * (x.dim() - 1)), elements.repeat(TRIALS + 1)
     if not factor.discrete:
-        # Each coordinate moves on its own, or else a sum that cancels would hide its rounding.
-        phases = 2.4 + 6 * GOLDEN * torch.arange(x[0].numel(), dtype=WORK, device=x.device)
-        x = x * (1 + 4 * recording.eps * (trials[:, None] * phases).sin().view(x.shape))
+        wobble = 4 * recording.eps * (2.4 * trials).sin()
+        x = x * (1 + wobble.view(-1, *[1] * (x.dim() - 1)))
     density = recording.only(recording.outputs[:1])
 
     def disturbed(trial: Tensor, *inputs: Tensor) -> list[Tensor]:
@@ -61,6 +61,10 @@ class _Disturbance:
             return result
         info, share = torch.finfo(slot.dtype), 2 * (self.trial * slot.number * GOLDEN * 6).sin()
         size = result.abs().clamp(min=info.tiny) * (result != 0) * result.isfinite()
+        if op.overloadpacket in _PRODUCTS:  # each entry is a sum that may cancel, and rounds alone
+            size = op(*(operand.abs() for operand in operands))  # type: ignore[attr-defined]
+            places = torch.arange(result.numel(), dtype=WORK, device=result.device) + slot.number
+            share = (self.trial * places.square().view(result.shape) * GOLDEN * 6).sin()
         result = (result + share * info.eps * size.nan_to_num(0.0)).to(slot.dtype).to(WORK)
         extreme = result.isinf() | (result.abs() < info.tiny)
         for operand in leaves(operands):
