@@ -183,7 +183,7 @@ DESIGNS = {
 }
 
 
-@pytest.mark.parametrize("centred", [True, False])
+@pytest.mark.parametrize("centred", [True, pytest.param(False, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("design", DESIGNS)
 def test_large_designs_are_proved(design, centred):
     matrix, apply = DESIGNS[design]()

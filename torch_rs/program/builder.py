@@ -53,7 +53,7 @@ class Builder:
             node = self.nodes[number]
             if node.rule == rule and all(map(Affine.equals, node.args, args)):
                 return Affine.of_node(number, node.size, self.like).stretched(size)
-        depth = 1 + max(self._depths[number] for arg in args for number in arg.terms)
+        depth = 1 + max((self._depths[n] for arg in args for n in arg.terms), default=0)
         if len(self.nodes) >= (most := self.most_nodes if depth <= _SHALLOW else _MAX_NODES):
             raise NoProof(f"has over {most:,} operations that are not affine")
         poll()
