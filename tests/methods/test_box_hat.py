@@ -9,8 +9,9 @@ import torch_rs as rs
 from tests.harness import assert_close, assert_fits, assert_mean, double
 from tests.methods.problems import bell, problem, regression, two_bells
 from torch_rs.methods import box_hat
-from torch_rs.methods.box_hat import BoxHat, Frame
+from torch_rs.methods.box_hat import BoxHat
 from torch_rs.methods.boxes import Boxes, draw_under
+from torch_rs.methods.frame import Frame
 
 TARGETS = {
     "bell": lambda: problem(bell, 3, torch.randn(2, 3), torch.randn(2, 3, 3)),

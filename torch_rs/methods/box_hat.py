@@ -10,12 +10,10 @@ from torch_rs.engine.device import WORK, spans
 from torch_rs.engine.magnitudes import HUGE
 from torch_rs.engine.segments import pick, segment_logsumexp, segment_sum
 from torch_rs.methods.boxes import PLANE_COST, Boxes
-from torch_rs.methods.modes import find_modes, limits_of, require_reach
-from torch_rs.program.affine import INPUT, Affine, Linear
-from torch_rs.program.builder import Builder
+from torch_rs.methods.frame import Frame
+from torch_rs.methods.modes import require_reach
 from torch_rs.program.program import Program
 from torch_rs.targets.coordinates_map import REAL_LIMIT
-from torch_rs.targets.unconstrained import Unconstrained, require_same
 
 _OVERHEAD = 1e6  # of a round of cuts, in numbers
 _BUDGET = 1.2e9  # numbers that the planes of one element may compute
@@ -28,47 +26,6 @@ MAX_CORNERS = 1 << 23  # numbers in the corners of all boxes of one hat
 
 class TooManyBoxes(Exception):
     """The elements do not fit in one hat."""
-
-
-class Frame:
-    """The program in whitened coordinates z, where the unknown is `centre + matrix @ z`."""
-
-    def __init__(self, target: Unconstrained, program: Program) -> None:
-        self.target, in_logs = target, target.in_logs
-        modes = find_modes(target.log_density, target.start, target.elements, in_logs)
-        self.centre, self.matrix = modes.point, _whitening(modes.axes, in_logs)
-        scale = self.matrix.diagonal(dim1=1, dim2=2)
-        self.log_volume = scale.abs().log().sum(1)
-        self.log_guess = modes.log_mass() - self.log_volume
-        self.low, self.high = (
-            torch.where(in_logs, (side * limit - self.centre) / scale, side * REAL_LIMIT)
-            for side, limit in zip((-1, 1), limits_of(target, modes), strict=True)
-        )
-        build = Builder(self.low.amin(0, True), self.high.amax(0, True))
-        unknown = Affine(self.centre, {INPUT: Linear(self.matrix, None, len(in_logs))})
-        self.program = build.program(build.inline(program.map(lambda t: t[None]), unknown))
-        require_same(
-            lambda z, own: program.take(own)(self.unknown(z, own)),
-            lambda z, own: self.program.take(own)(z),
-            torch.zeros_like(self.centre),
-        )
-
-    def unknown(self, z: Tensor, elements: Tensor) -> Tensor:
-        centre, matrix = (t if len(t) == 1 else t[elements] for t in (self.centre, self.matrix))
-        return centre + Linear(matrix, None, z.shape[-1]).apply(z)
-
-
-def _whitening(axes: Tensor, in_logs: Tensor) -> Tensor:
-    """Only the real coordinates turn. Else a box that is long in one would be long in a scale."""
-    if len(in_logs) == 1:
-        return axes.abs()
-    root, real = torch.linalg.inv(axes), (~in_logs).nonzero()[:, 0]
-    matrix = root.norm(dim=1).reciprocal().diag_embed()
-    if len(real):
-        triangle = torch.linalg.qr(root[:, :, real], mode="r").R
-        eye = torch.eye(len(real), dtype=axes.dtype, device=axes.device)
-        matrix[:, real[:, None], real] = torch.linalg.solve_triangular(triangle, eye, upper=True)
-    return matrix
 
 
 def affordable_elements(program: Program) -> int:
@@ -91,8 +48,8 @@ class BoxHat:
         program, (size, dimension) = frame.program, frame.centre.shape
         steps = 1 if dimension == 1 and size * program.work > 1e5 else 3
         boxes = Boxes.orthants(frame.low, frame.high).fitted(program, steps)
-        boxes = boxes.refitted(program, frame.log_guess)
-        hat = cls(frame, boxes.surveyed(program, 0), len(boxes) * steps * PLANE_COST * program.work)
+        boxes = boxes.refitted(frame)
+        hat = cls(frame, boxes.surveyed(frame, 0), len(boxes) * steps * PLANE_COST * program.work)
         useful = hat._make_useful()
         hat._require_no_mass_at_the_limits()
         return hat.refined(1) if useful else None
@@ -186,8 +143,8 @@ class BoxHat:
         ]
         for span in spans(len(chosen), (1 << 18) // program.dimension**2):
             self.spent += (span.stop - span.start) * self._cut_cost
-            halves = boxes.take(chosen[span]).cut(program, self.frame.log_guess)
-            parts.append(halves.surveyed(program, seed=int(self.spent)))
+            halves = boxes.take(chosen[span]).cut(self.frame)
+            parts.append(halves.surveyed(self.frame, seed=int(self.spent)))
         self.boxes, self.spent = Boxes.cat(parts), self.spent + self._round_cost
 
     def _require_no_mass_at_the_limits(self) -> None:

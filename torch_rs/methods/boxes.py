@@ -16,10 +16,13 @@ from torch_rs.engine.limits import poll
 from torch_rs.engine.magnitudes import HUGE, OVERFLOW
 from torch_rs.engine.random import fixed_generator, uniform
 from torch_rs.engine.segments import pick
+from torch_rs.methods.frame import Frame
 from torch_rs.program.program import Program
 from torch_rs.program.rules.rule import ROUNDING
+from torch_rs.targets.coordinates_map import REAL_LIMIT
 
 PLANE_COST = 4  # in evaluations of the density
+_NEWTON_STEPS, _INNER_STEPS = 5, 10
 _HEAVY = 10.0  # in the log: a box whose hat is so far above the density's whole mass
 
 
@@ -34,6 +37,7 @@ class Boxes:
     slope: Tensor
     top: Tensor
     log_mass: Tensor
+    gap: Tensor  # between the last plane that was tried and the density, at its point
     log_found: Tensor  # an unbiased estimate of the density's mass, from one point
 
     @classmethod
@@ -44,7 +48,9 @@ class Boxes:
         owner, above = numbers >> dimension, (numbers[:, None] >> numbers[:dimension] & 1).bool()
         low, high = low[owner].masked_fill(above, 0.0), high[owner].masked_fill(~above, 0.0)
         none = torch.full_like(low[:, 0], math.inf)
-        return cls(owner, low, high, low, torch.zeros_like(low), none, none, none)._restarted()
+        return cls(
+            owner, low, high, low, torch.zeros_like(low), none, none, none, none
+        )._restarted()
 
     def __len__(self) -> int:
         return len(self.owner)
@@ -81,6 +87,11 @@ class Boxes:
         slope, top = slope.where(lower[:, None], self.slope), top.where(lower, self.top)
         return replace(self, slope=slope, top=top, log_mass=self.log_mass.minimum(log_mass))
 
+    def _under(self, wider: "Boxes") -> "Boxes":
+        """With the planes of boxes that hold these."""
+        drop = (wider.slope * (replace(self, slope=wider.slope)._corner() - wider._corner())).sum(1)
+        return self._with_plane(wider.slope, wider.top + drop - ROUNDING * drop)
+
     def table(self) -> Tensor:
         """What `draw_under` needs, in one row for each box."""
         rate = self.slope.abs().clamp(min=1 / OVERFLOW)
@@ -110,7 +121,7 @@ class Boxes:
             slope = plane.slope + plane.error * (above - below) / width
             rise = slope * torch.where(slope > 0, above, -below) * (1 + ROUNDING)
             top = plane.height + (rise + 2 * plane.error * above * below / width).sum(1)
-            boxes = boxes._or_lower(slope, top)
+            boxes = replace(boxes._or_lower(slope, top), gap=plane.height - plane.value)
             if not step and not (plane.touches and top.isfinite().all()):
                 level = program.level(intervals)[1].expand(top.shape)
                 boxes = boxes._or_lower(torch.zeros_like(slope), level)
@@ -126,13 +137,13 @@ class Boxes:
         factor = (mean / distance).sqrt().clamp(0.25, 2).masked_fill(failed[:, None], 0.25)
         return (near + outward * distance * factor.nan_to_num(1.0)).clamp(self.low, self.high)
 
-    def surveyed(self, program: Program, seed: int) -> "Boxes":
+    def surveyed(self, frame: Frame, seed: int) -> "Boxes":
         """With `log_found`, from one draw under each hat."""
         device, dimension = self.low.device, self.low.shape[1]
         levels = uniform(self.low.shape, device, fixed_generator(device, seed))
         z, log_hat = draw_under(self.table(), levels)
-        chunks = spans(len(self), chunk_size(device) // program.width)
-        values = torch.cat([program.take(self.owner[span])(z[span]) for span in chunks])
+        chunks = spans(len(self), chunk_size(device) // frame.program.width)
+        values = torch.cat([frame.log_density(z[span], self.owner[span]) for span in chunks])
         found = self.log_mass + (values - log_hat).clamp(max=0)
         # A loose hat's mass and height are too large to cancel. No box is wider than e^30.
         found = found.minimum(values + 30 * dimension)
@@ -140,43 +151,92 @@ class Boxes:
 
     # Cuts
 
-    def cut(self, program: Program, log_guess: Tensor) -> "Boxes":
+    def cut(self, frame: Frame) -> "Boxes":
         """Each box in two. All axes are tried, and the one that leaves the least mass is taken.
 
-        `log_guess` is a guess at each element's mass.
+        But where the plane's gap is to blame, only the axes that narrow it are tried.
         """
-        count, dimension = self.low.shape
-        trials = self._halves(self._places(log_guess)).fitted(program, 2)
-        masses = trials.log_mass.clamp(-HUGE, HUGE).view(2, dimension, count).logsumexp(0)
-        # Where no single cut helps, we take the longest side.
+        (count, dimension), program, curved = self.low.shape, frame.program, frame.curved
+        excess = self.log_mass - pick(frame.log_guess, self.owner)
         length = ((self.high - self.low) / (self._near().abs() + 1)).log().clamp(max=3).T
+        rising = self._rises(~curved) & ((length > 1) & curved[:, None]).any(0)
+        loose = (self.gap > (excess / 3).clamp(1, 10)) & ((length > -2.5) & curved[:, None]).any(0)
+        loose = (loose | rising) & ~curved.all()
+        tried = (curved[:, None] | ~loose).flatten().repeat(2)
+        trials = self._halves(self._places(excess, loose)).take(tried).fitted(program, 2)
+        masses = trials.log_mass.clamp(-HUGE, HUGE)
+        masses = torch.full_like(tried, math.inf, dtype=masses.dtype).masked_scatter(tried, masses)
+        masses = masses.view(2, dimension, count).logsumexp(0)
+        # Where no single cut helps, we take the longest side.
         axis = (masses - masses.amin(0) - 0.01 * length).argmin(0)
         lower = axis * count + torch.arange(count, device=axis.device)
-        halves = trials.take(torch.cat([lower, lower + dimension * count])).fitted(program, 2)
-        return halves.refitted(program, log_guess)
+        taken = (tried.cumsum(0) - 1)[torch.cat([lower, lower + dimension * count])]
+        return trials.take(taken).fitted(program, 2).refitted(frame)
 
-    def refitted(self, program: Program, log_guess: Tensor) -> "Boxes":
+    def refitted(self, frame: Frame) -> "Boxes":
         """A box that stays heavy may want its tangent far out. Steps cost far less than cuts."""
-        heavy = self.log_mass > pick(log_guess, self.owner) + _HEAVY / 3
+        heavy = self.log_mass > pick(frame.log_guess, self.owner) + _HEAVY / 3
         if not heavy.any():
             return self
-        return Boxes.cat([self.take(~heavy), self.take(heavy).fitted(program, 4)])
+        own = self.take(heavy).fitted(frame.program, 4)
+        rising = own._rises(~frame.curved)
+        rising &= own.log_mass > pick(frame.log_guess, own.owner) + 3 * _HEAVY
+        lost, step = own.take(rising), chunk_size(heavy.device) // frame.program.width
+        rescued = (
+            lost.take(span)._by_newton(frame.program, ~frame.curved)
+            for span in spans(len(lost), step // (frame.program.dimension + 1))
+        )
+        return Boxes.cat([self.take(~heavy), own.take(~rising), *rescued])
+
+    def _by_newton(self, program: Program, concave: Tensor) -> "Boxes":
+        """Where the whitening is far off, steps along single axes find no tangent that falls."""
+        axes, boxes, point = concave.nonzero()[:, 0], self, self._restarted().point
+        eye = torch.eye(len(concave), dtype=point.dtype, device=point.device)[axes]
+        moves, outward = torch.cat([0 * eye[:1], eye])[:, None], self._outward()[:, axes]
+        own = program.take(self.owner)
+        for _ in range(_NEWTON_STEPS):
+            size = (8 + (point - self._near()).abs()) / 200
+            points = point + moves * size
+            intervals = own.intervals(
+                self.low.minimum(points[0]), self.high.maximum(points.amax(0))
+            )
+            slopes = own.plane(points, intervals).slope[..., axes]
+            bends = ((slopes[0] - slopes[1:]) / size.T[axes, :, None]).permute(1, 2, 0)
+            bends, depth = bends * outward[:, None] * outward[..., None], point - self._near()
+            step = _best_depth(bends, outward * depth[:, axes], -outward * slopes[0]) * outward
+            point = point + (step - depth[:, axes]).nan_to_num(0.0).clamp(-1e9, 1e9) @ eye
+            found = self._under(self._touched_at(point, program))
+            boxes = boxes._or_lower(found.slope, found.top)
+            if not boxes._rises(concave).any():
+                break
+        return boxes
+
+    def _rises(self, concave: Tensor) -> Tensor:
+        """Whether the hat fails to fall along one of these axes, on which the box has no end."""
+        endless = self.high - self.low > REAL_LIMIT / 2
+        return ((self.slope * self._outward() >= 0) & endless & concave).any(1)
+
+    def _touched_at(self, point: Tensor, program: Program) -> "Boxes":
+        """Widened to hold these points, and under the planes from there alone."""
+        low, high, none = self.low.minimum(point), self.high.maximum(point), self.top + math.inf
+        wider = replace(self, low=low, high=high, point=point, top=none, log_mass=none)
+        return wider.fitted(program, 1)
 
     @staticmethod
     def cut_cost(dimension: int) -> int:
         """In evaluations of the density: two planes for each trial half, and for the two taken."""
         return 2 * PLANE_COST * (2 * dimension + 2)
 
-    def _places(self, log_guess: Tensor) -> Tensor:
+    def _places(self, excess: Tensor, loose: Tensor) -> Tensor:
         """Where to cut each axis.
 
         A long box is cut geometrically, or where its hat has its mean if that is nearer. A heavy
         one is cut faster, or where its hat has fallen far enough.
         """
         near, outward = self._near(), self._outward()
-        excess = (self.log_mass - pick(log_guess, self.owner))[:, None]
+        excess = excess[:, None]
         heavy = excess > _HEAVY
-        geometric = torch.where(heavy, 7.0, 1.5) * near.abs().clamp(min=1)
+        geometric = torch.where(heavy & ~loose[:, None], 7.0, 1.5) * near.abs().clamp(min=1)
         deepest = geometric.minimum((self.high - self.low) / 2)
         fallen = torch.where(heavy, excess + _HEAVY, 1.0) / self.slope.abs()
         depth = torch.where(self.slope * outward < 0, fallen.clamp(deepest / 4, deepest), deepest)
@@ -190,9 +250,27 @@ class Boxes:
         low = torch.stack([self.low.expand(dimension, -1, -1), places.where(along, self.low)])
         high = torch.stack([places.where(along, self.high), self.high.expand(dimension, -1, -1)])
         # A loose plane may have led the old point far astray.
-        halves = replace(whole, low=low.flatten(0, 2), high=high.flatten(0, 2))._restarted()
-        drop = (whole.slope * (halves._corner() - whole._corner())).sum(1)
-        return halves._with_plane(whole.slope, whole.top + drop - ROUNDING * drop)
+        return (
+            replace(whole, low=low.flatten(0, 2), high=high.flatten(0, 2))
+            ._restarted()
+            ._under(whole)
+        )
+
+
+def _best_depth(bends: Tensor, depth: Tensor, fall: Tensor) -> Tensor:
+    """In an orthant: the point that is the mean of its own hat, for a quadratic log density.
+
+    It has the curvature `bends`, and falls by `fall` at `depth`. We solve depth · fall = 1.
+    """
+    x = bends.diagonal(0, 1, 2).abs().clamp(min=1e-24).rsqrt()
+    y = 1 / x
+    for _ in range(_INNER_STEPS):
+        excess = fall + (bends * (x - depth)[:, None]).sum(2) - y
+        by_x = torch.linalg.solve_ex(bends + (y / x).diag_embed(), 1 / x - y - excess).result
+        by_y = 1 / x - y - y / x * by_x
+        share = 0.9 / torch.cat([-by_x / x, -by_y / y], 1).amax(1, True).clamp(min=0.9)
+        x, y = x + share * by_x, y + share * by_y
+    return x
 
 
 def draw_under(rows: Tensor, uniforms: Tensor) -> tuple[Tensor, Tensor]:

@@ -159,7 +159,7 @@ class Fitted(Stage):
 
     def _at_the_modes(self) -> StudentMixture:
         target, (size, dimension) = self.target, self.target.start.shape
-        tries = int(min(96, max(3, self.count / 2 / dimension**2 / size), self._for_fits / 64 + 3))
+        tries = int(min(96, max(3, self.count / 2 / dimension**2 / size)))
         spreads = torch.logspace(
             -0.5, 2, tries, dtype=target.start.dtype, device=target.start.device
         )[:, None, None]

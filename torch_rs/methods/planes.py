@@ -11,8 +11,9 @@ from torch_rs.engine.random import Generator, uniform
 from torch_rs.engine.segments import Lottery, pick
 from torch_rs.engine.stage import ExactStage, Proposals, Stage, Status
 from torch_rs.errors import Fault, among
-from torch_rs.methods.box_hat import MAX_CORNERS, BoxHat, Frame, TooManyBoxes, affordable_elements
+from torch_rs.methods.box_hat import MAX_CORNERS, BoxHat, TooManyBoxes, affordable_elements
 from torch_rs.methods.boxes import draw_under
+from torch_rs.methods.frame import Frame
 from torch_rs.methods.method import Job, Method, Problem, waste
 from torch_rs.program.program import Program
 from torch_rs.recording.recording import NoProof
@@ -90,7 +91,7 @@ class Planes:
 
     def __init__(self, target: Unconstrained) -> None:
         assert isinstance(target.proof, Program)
-        self.first = BoxHat.of(Frame(target, target.proof))
+        self.first = next(filter(None, map(BoxHat.of, Frame.each(target, target.proof))), None)
         self._stages: dict[tuple[int, bool], PlanesStage] = {}
 
     def stage(self, count: float, trusting: bool = True) -> "PlanesStage":
@@ -133,7 +134,7 @@ class PlanesStage(Stage):
         box = self.lottery.draw(elements, uniform((count, len(elements)), device, generator))
         rows = self.table.index_select(0, box.flatten()).view(*box.shape, -1)
         z, log_hat = draw_under(rows, uniform((*box.shape, program.dimension), device, generator))
-        log_accept = program.take(elements)(z) - log_hat
+        log_accept = self.frame.log_density(z, elements) - log_hat
         values = target.to_value(self.frame.unknown(z, elements), elements)
         return Proposals(values, log_accept, slack=lambda: 1e-6 + 1e-13 * log_hat.abs())
 

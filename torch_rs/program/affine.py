@@ -6,6 +6,7 @@ that requires a gradient is never taken for zero or for equal to another: its gr
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -19,6 +20,7 @@ Range = tuple[Tensor, Tensor]
 
 INPUT = 0  # the number of the node that is the unknown
 _DENSE = 16  # a node of so few entries gets a full matrix
+_FEW = 4  # entries in a row
 _LARGEST = 1 << 26  # numbers in one matrix
 
 
@@ -85,6 +87,9 @@ class Linear:
         weights = self.weights if weights is None else weights
         if self.diagonal or (self.columns is None and self.width == 1):
             return weights[..., 0] * values
+        if self.columns is not None and self.columns.shape[1] <= _FEW:  # a short sum is slow
+            pairs = zip(weights.unbind(-1), self.columns.unbind(1), strict=True)
+            return reduce(torch.add, (own * values.index_select(-1, at) for own, at in pairs))
         if self.columns is not None:
             return (weights * values[..., self.columns]).sum(-1)
         return _times(weights, values)

@@ -26,6 +26,7 @@ class Builder:
     """`low` and `high`, `(elements or 1, dimension)`, hold all points that will be asked about."""
 
     most_nodes = _MAX_NODES  # any beyond the usual must be shallow, as those of a loop over sites
+    is_whitened = False  # whether its coordinates are those of a hat's boxes
 
     def __init__(self, low: Tensor, high: Tensor) -> None:
         self.nodes: dict[int, Node] = {}

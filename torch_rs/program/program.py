@@ -33,6 +33,10 @@ class Node(NamedTuple):
     def size(self) -> int:
         return self.rule.size(*(arg.size for arg in self.args))
 
+    @property
+    def flaw(self) -> str | None:
+        return self.rule.flaw_with(*(bool(arg.terms) for arg in self.args))
+
 
 class Plane(NamedTuple):
     """On its box, f(z) ≤ height + slope·(z - point) + error·|z - point|."""
@@ -136,7 +140,7 @@ class Program:
     @property
     def flaw(self) -> str | None:
         """Why it has values alone, and no bounds."""
-        return next(filter(None, (node.rule.flaw for node in self.nodes.values())), None)
+        return next(filter(None, (node.flaw for node in self.nodes.values())), None)
 
     def jump_tensors(self) -> list[Tensor] | None:
         """What sets the places of its jumps, or None if it has no jump."""

@@ -9,6 +9,7 @@ import torch
 import torch.distributions as td
 from pyro.distributions.torch_distribution import ExpandedDistribution
 from torch import Tensor
+from torch.distributions.utils import probs_to_logits
 from torch.nn.functional import logsigmoid
 
 from torch_rs.engine.device import WORK
@@ -61,9 +62,18 @@ def given(d: Any, *names: str) -> str:
     return next((name for name in held if vars(d)[name] is vars(d).get("_param")), held[0])
 
 
+def _has_logits(d: Any) -> bool:
+    """An expanded copy that holds both says so in any case. Torch's clamp gives derived ones away."""
+    if (name := given(d, "probs", "logits")) == "probs" or "probs" not in vars(d):
+        return name == "logits"
+    is_binary, eps = not isinstance(d, td.Categorical), torch.finfo(d.probs.dtype).eps
+    clamped = (d.probs < eps / 2) | (is_binary & (d.probs == 1))
+    return not (clamped.any() and torch.equal(d.logits, probs_to_logits(d.probs, is_binary)))
+
+
 def _log_odds(d: Any, read: Reader) -> tuple[Tensor, Tensor]:
     """log p and log(1 - p)."""
-    if given(d, "probs", "logits") == "logits":
+    if _has_logits(d):
         logits = read(d.logits, "logits", "a number")
         pair = logsigmoid(logits), logsigmoid(-logits)
         return tuple(p.nan_to_num(neginf=discrete.IMPOSSIBLE) for p in pair)  # type: ignore[return-value]
@@ -98,7 +108,7 @@ def _geometric(d: Any, read: Reader) -> Family:
 
 
 def _log_weights(d: Any, read: Reader) -> Tensor:
-    if given(d, "probs", "logits") == "logits":
+    if _has_logits(d):
         return read(d.logits, "logits", "a number", event_dim=1)
     probs = read(d.probs, "probs", "between 0 and 1", event_dim=1)
     return safe_log(probs).masked_fill(probs == 0, -math.inf)

@@ -190,6 +190,12 @@ def _negative_binomial(d: Any, y: Tensor) -> Tensor:
     return _trials(d, y, n) + (n + y).lgamma() - (y + 1).lgamma() - n.lgamma()
 
 
+def _gamma_poisson(d: Any, y: Tensor) -> Tensor:
+    n, logits = d.concentration, -d.rate.log()
+    counts = (n + y).lgamma() - (y + 1).lgamma() - n.lgamma()
+    return y * logsigmoid(logits) + n * logsigmoid(-logits) + counts
+
+
 def _categorical(d: Any, y: Tensor) -> Tensor:
     weights = _log_weights(d)
     index = y.nan_to_num().clamp(0, weights.shape[-1] - 1).long()[..., None]
@@ -248,6 +254,7 @@ _DENSITIES: dict[Any, Callable[[Any, Tensor], Tensor]] = {
     td.Uniform: lambda d, y: 0 * y - (d.high - d.low).log(),
     td.VonMises: _von_mises,
     td.Weibull: _weibull,
+    pd.GammaPoisson: _gamma_poisson,
     pd.NanMaskedNormal: td.Normal.log_prob,
     pd.Logistic: lambda d, y: (
         logsigmoid(z := (y - d.loc) / d.scale) + logsigmoid(-z) - d.scale.log()

@@ -29,6 +29,8 @@ _FEW_TERMS, _FEW_DENSE = 16, 40  # up to which we first try the normal equations
 _ERROR = 1e-9  # of a leverage, and of the minimum over itself
 _MOST_WORK = 2000  # that it counts as, so that many groups do not cost a hat its patience
 
+_VARYING = "has normal latents whose coefficients depend on other latents"
+
 _Compute = Callable[[Elimination, Tensor, Tensor], Tensor]
 
 
@@ -36,7 +38,6 @@ _Compute = Callable[[Elimination, Tensor, Tensor], Tensor]
 class NormalIntegral(Unbounded):
     pattern: Pattern
     term: Tensor  # of each row
-    flaw: str | None = None
 
     entrywise, mixes = False, True
 
@@ -45,6 +46,9 @@ class NormalIntegral(Unbounded):
 
     def work(self, *sizes: int) -> int:
         return min(sum(sizes), _MOST_WORK)
+
+    def flaw_with(self, *varying: bool) -> str | None:
+        return _VARYING if varying[2] else None
 
     def over_points(
         self,

@@ -31,7 +31,6 @@ _MOST_COMPRESSED = 32  # terms, each of which costs a pass over its rows
 _MOST_SIDES = 64  # entries of nodes, on which a target that is to be rotated may depend
 _FEW_LEVELS, _MOST_TURNED = 5, 2_000_000  # and entries of a sparse matrix that is made dense
 _SINGULAR = 1e-22  # a pivot, over its column's squared norm
-_VARYING = "has normal latents whose coefficients depend on other latents"
 
 
 @dataclass
@@ -79,7 +78,7 @@ class System:
         places = entries.row * pattern.levels + levels[entries.atom]
         if entries.multiplier.any():
             self._matrix = forms.summed(entries, places, size * pattern.levels)
-            self._rule = NormalIntegral(pattern, term, _VARYING)
+            self._rule = NormalIntegral(pattern, term)
         else:
             values = entries.coefficient.new_zeros(size * pattern.levels, len(entries.coefficient))
             values = values.index_add_(0, places, entries.coefficient.T).unflatten(0, (size, -1))

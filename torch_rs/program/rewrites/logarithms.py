@@ -9,6 +9,7 @@ from torch_rs.program.affine import Affine, is_zero
 from torch_rs.program.rewrites.rewrite import Operand, rewrite
 from torch_rs.program.rules.combinations import MAXIMUM, PRODUCT
 from torch_rs.program.rules.curves import ERF, ERFC, EXP, LOG_NDTR, SIGMOID, SOFTPLUS, TANH
+from torch_rs.recording.func_wrappers import wants_gradient
 
 
 @rewrite("log")
@@ -60,10 +61,16 @@ def log_of_maximum(x: Operand) -> Affine | None:
 
 @rewrite("log")
 def log_of_one_plus_exp(x: Operand) -> Affine | None:
-    """log(c + w exp u) = log c + softplus(u + log w/c)."""
-    if x.rule is not EXP or not ((x.offset > 0) & (x.weights > 0)).all():
+    """log(c + w exp u) = log c + softplus(u + log w/c). Some c may be 0."""
+    if x.rule is not EXP or not ((x.offset >= 0) & (x.weights > 0)).all():
         return None
-    return x.build.node(SOFTPLUS, x.args[0] + (x.weights / x.offset).log()) + x.offset.log()
+    has_c = x.offset > 0
+    if not has_c.all() and wants_gradient(x.offset):
+        return None
+    c = x.offset.where(has_c, 1.0)
+    u = x.args[0] + (x.weights / c).log()
+    smooth = x.build.node(SOFTPLUS, u) + c.log()
+    return smooth if has_c.all() else smooth.where(has_c, 0.0) + u.where(~has_c, 0.0)
 
 
 @rewrite("log")

@@ -2,10 +2,10 @@
 
 from torch import Tensor
 
-from torch_rs.program.affine import Affine
+from torch_rs.program.affine import INPUT, Affine
 from torch_rs.program.rewrites.rewrite import Operand, rewrite
 from torch_rs.program.rules.combinations import PRODUCT, SCALED_SQUARE
-from torch_rs.program.rules.curves import ABS, EXP, SQUARE
+from torch_rs.program.rules.curves import ABS, EXP, SIGMOID, SQUARE
 
 
 def _as_exponential(x: Operand) -> Affine | None:
@@ -43,6 +43,34 @@ def square_times_precision(x: Operand, y: Operand) -> Affine | None:
         if square.multiple_of in (SQUARE, SCALED_SQUARE) and (u := _as_exponential(other)):
             scaled = x.build.node(SCALED_SQUARE, square.args[0], sum(square.args[1:], u))
             return scaled * (x.weights * y.weights)
+    return None
+
+
+@rewrite("product")
+def share_of_exps(x: Operand, y: Operand) -> Affine | None:
+    """exp u / (exp u + exp v) = sigmoid(u - v), also for a positive constant as exp v."""
+    for part, other in ((x, y), (y, x)):
+        if part.positive_multiple_of is EXP and getattr(other.multiple_of, "exponent", 0) == -1:
+            rest = Operand(x.build, (other.args[0] - part.whole).pruned())
+            if rest.positive_multiple_of is EXP or (not rest.whole.terms and rest.offset.min() > 0):
+                logits = x.build.log(part.whole) - x.build.log(rest.whole)
+                return x.build.node(SIGMOID, logits) * other.weights
+    return None
+
+
+@rewrite("product")
+def number_times_coordinates(x: Operand, y: Operand) -> Affine | None:
+    """k (b + A z) = k b + A (k z), for one number k and a hat's coordinates z.
+
+    The rows' slopes then cancel before the product is bounded, and not after.
+    """
+    build = x.build
+    for number, rows in ((x.whole, y.whole), (y.whole, x.whole)):
+        many = build.is_whitened and rows.terms.keys() == {INPUT} and rows.size > build.dimension
+        if many and (k := number.shared()).size == 1:
+            products = {INPUT: build.node(PRODUCT, k, build.unknown)}
+            linear = Affine(0 * rows.offset[:1], rows.terms).substituted(products)
+            return linear + k.stretched(rows.size) * rows.offset
     return None
 
 

@@ -7,9 +7,16 @@ import torch
 from torch_rs.program.affine import Affine, Linear, are_equal, joined
 from torch_rs.program.program import ancestry
 from torch_rs.program.rewrites.rewrite import Operand, rewrite
-from torch_rs.program.rules.combinations import PRODUCT, RISE, RISE_OF_EXP, SCALED_SQUARE, LogSumExp
-from torch_rs.program.rules.curves import EXP, LGAMMA, LOG, SQUARE
-from torch_rs.program.rules.rule import ROUNDING
+from torch_rs.program.rules.combinations import (
+    PRODUCT,
+    RISE,
+    RISE_OF_EXP,
+    SCALED_SOFTPLUS,
+    SCALED_SQUARE,
+    LogSumExp,
+)
+from torch_rs.program.rules.curves import EXP, LGAMMA, LOG, SOFTPLUS, SQUARE
+from torch_rs.program.rules.rule import ROUNDING, Rule
 
 if TYPE_CHECKING:
     from torch_rs.program.builder import Builder
@@ -119,6 +126,42 @@ def common_factor(total: Operand) -> Affine | None:
                 output = _without(output, list(others)) + joint
                 numbers = [n for n in numbers if n not in others]
                 break
+    return None if output is total.whole else output
+
+
+@rewrite("sum")
+def dispersed_counts(total: Operand) -> Affine | None:
+    """-exp(u) softplus x - y softplus(-x) = y x - (exp u + y) softplus x, for one u and y ≥ 0.
+
+    That is a `ScaledSoftplus`, whose slope in x stays put as u moves.
+    """
+    build, output = total.build, total.whole
+
+    def with_rule(x: Affine, rule: Rule) -> list[int]:
+        return [n for n in x.terms if n in build.nodes and build.nodes[n].rule is rule]
+
+    for number in with_rule(output, PRODUCT):
+        for factor, other in (args := build.nodes[number].args, args[::-1]):
+            if factor.size > 1 or Operand(build, factor).positive_multiple_of is not EXP:
+                continue
+            sums = Affine(0 * output.offset[:1], {number: output.terms[number]})
+            sums = sums.substituted({number: other})
+            curves = with_rule(sums, SOFTPLUS)
+            if (
+                len(curves) != 1
+                or (times := -sums.terms[curves[0]].dense().weights[:, 0]).min() <= 0
+            ):
+                continue
+            (x,), counts = build.nodes[curves[0]].args, torch.zeros_like(times)
+            output = _without(output, [number]) + build.product(factor, _without(sums, curves))
+            for own in with_rule(output, SOFTPLUS):
+                y, (arg,) = -output.terms[own].dense().weights[:, 0], build.nodes[own].args
+                if y.min() >= 0 and ((is_turned := arg.equals(-x)) or arg.equals(x)):
+                    output, counts = _without(output, [own]), counts + y
+                    output = output + (x * y).summed(x.size) if is_turned else output
+            logs = build.log(factor.stretched(x.size) * times + counts)
+            output = output - build.node(SCALED_SOFTPLUS, x, logs).summed(x.size)
+            break
     return None if output is total.whole else output
 
 

@@ -1,15 +1,17 @@
 """The rules of operations with several arguments."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import logsigmoid
 
 from torch_rs.engine.magnitudes import HUGE, MOST_FINITE, TINY
 from torch_rs.program.affine import Range
-from torch_rs.program.rules.curves import EXP, SQUARE, chord_of, trigamma_above
+from torch_rs.program.rules.curves import EXP, SOFTPLUS, SQUARE, Curve, chord_of, trigamma_above
 from torch_rs.program.rules.rule import ROUNDING, Disc, Ranges, Relaxation, Rule, capped
 
 _STRAIGHT = 300.0  # a logarithm beyond which a sum of it and a count is one of the two
@@ -43,49 +45,85 @@ class Multiply(Rule):
         return Disc(value, x.value * y.step + y.value * x.step, rest)
 
 
-class ScaledSquare(Rule):
+class Scaled(Rule):
+    """A curve that is not negative, times exp(u). It has a closer plane below than a product."""
+
+    curve: Curve
+
+    @abstractmethod
+    def _below(self, x: Tensor, u: Tensor, value: Tensor, of_u: Range) -> Sequence[Tensor]:
+        """The two slopes of a plane below it for all x, and its gap at the point."""
+
+    def value(self, *args: Tensor) -> Tensor:
+        return capped(self.curve.value(args[0]) * EXP.value(args[1]))
+
+    def interval(self, *ranges: Range) -> Range:
+        (low, high), (least, most) = self.curve.interval(ranges[0]), EXP.interval(ranges[1])
+        return capped(low * least), capped(high * most)
+
+    def relax(
+        self, weight: Tensor, value: Tensor, args: Sequence[Tensor], ranges: Ranges
+    ) -> Relaxation:
+        (x, u), (of_x, of_u) = args, ranges()
+        by_x, by_u, gap = self._below(x, u, value, of_u)
+        slopes, slack = [weight * by_x, weight * by_u], -weight * gap
+        if weight.max() <= 0:
+            return slopes, slack
+        parts = self.curve.value(x), EXP.value(u)
+        ends = self.curve.interval(of_x), EXP.interval(of_u)
+        (by_curve, by_exp), above = PRODUCT.relax(weight, value, parts, lambda: ends)
+        (by_x,), first = self.curve.relax(by_curve, parts[0], [x], lambda: [of_x])
+        (by_u,), second = EXP.relax(by_exp, parts[1], [u], lambda: [of_u])
+        above = sum(part for part in (above, first, second) if part is not None)  # type: ignore[assignment]
+        pairs = zip((by_x, by_u, above), (*slopes, slack), strict=True)
+        *slopes, slack = (torch.where(weight > 0, *pair) for pair in pairs)  # type: ignore[arg-type]
+        return slopes, slack
+
+    def on_disc(self, value: Tensor, discs: Sequence[Disc], ranges: Ranges) -> Disc:
+        pairs = zip((self.curve, EXP), discs, strict=True)
+        parts = [curve.on_disc(curve.value(u.value), [u], ranges) for curve, u in pairs]
+        return PRODUCT.on_disc(value, parts, ranges)
+
+
+class ScaledSquare(Scaled):
     """r² exp(u), a squared residual times a precision.
 
     As r² / v it is jointly convex, so it has a plane below it also for unbounded r. As a product of
     two nodes it would be looser by the square root of the number of residuals.
     """
 
-    def value(self, *args: Tensor) -> Tensor:
-        return capped(SQUARE.value(args[0]) * EXP.value(args[1]))
+    curve = SQUARE
 
-    def interval(self, *ranges: Range) -> Range:
-        (low, high), (least, most) = SQUARE.interval(ranges[0]), EXP.interval(ranges[1])
-        return capped(low * least), capped(high * most)
-
-    def relax(
-        self, weight: Tensor, value: Tensor, args: Sequence[Tensor], ranges: Ranges
-    ) -> Relaxation:
-        (r, u), (of_r, (low, high)) = args, ranges()
-        # For any t, r² / v ≥ 2 t r - t² v, and v = exp(-u) is below its chord.
-        variance = (-u).exp()
-        chord, gap = chord_of(
-            torch.ones_like(u), u, variance, (low, high), ((-low).exp(), (-high).exp())
-        )
+    def _below(self, x: Tensor, u: Tensor, value: Tensor, of_u: Range) -> Sequence[Tensor]:
+        """For any t, r² / v ≥ 2 t r - t² v, and v = exp(-u) is below its chord."""
+        variance, ends = (-u).exp(), ((-of_u[0]).exp(), (-of_u[1]).exp())
+        chord, gap = chord_of(torch.ones_like(u), u, variance, of_u, ends)
         usable = (variance + gap).isfinite() & (variance + gap > 0)
-        t = torch.where(usable, r / (variance + gap), 0.0)
-        slopes = [2 * weight * t, -weight * t * (t * chord.masked_fill(~usable, 0.0))]
-        slack = -weight * (value - t * r)
-        if weight.max() <= 0:
-            return slopes, slack
-        parts = SQUARE.value(r), EXP.value(u)
-        ends = SQUARE.interval(of_r), EXP.interval((low, high))
-        (by_square, by_exp), above = PRODUCT.relax(weight, value, parts, lambda: ends)
-        (by_r,), first = SQUARE.relax(by_square, parts[0], [r], lambda: [of_r])
-        (by_u,), second = EXP.relax(by_exp, parts[1], [u], lambda: [(low, high)])
-        above = sum(part for part in (above, first, second) if part is not None)  # type: ignore[assignment]
-        pairs = zip((by_r, by_u, above), (*slopes, slack), strict=True)
-        *slopes, slack = (torch.where(weight > 0, *pair) for pair in pairs)  # type: ignore[arg-type]
-        return slopes, slack
+        t = torch.where(usable, x / (variance + gap), 0.0)
+        return 2 * t, -t * (t * chord.masked_fill(~usable, 0.0)), value - t * x
 
-    def on_disc(self, value: Tensor, discs: Sequence[Disc], ranges: Ranges) -> Disc:
-        pairs = zip((SQUARE, EXP), discs, strict=True)
-        parts = [curve.on_disc(curve.value(u.value), [u], ranges) for curve, u in pairs]
-        return PRODUCT.on_disc(value, parts, ranges)
+
+class ScaledSoftplus(Scaled):
+    """softplus(x) exp(u), as in a negative binomial whose dispersion is unknown."""
+
+    curve = SOFTPLUS
+
+    def _below(self, x: Tensor, u: Tensor, value: Tensor, of_u: Range) -> Sequence[Tensor]:
+        """It is at least a x + exp(u) H(a / exp u), for any a ≤ exp u and the binary entropy H.
+
+        The second term is concave in u.
+        """
+        log_a = (u + logsigmoid(x)).minimum(of_u[0] - 1e-9).clamp(max=300)
+
+        def entropy(at: Tensor) -> Tensor:  # over a
+            share = (log_a - at).clamp(min=-700).exp()
+            return at - log_a - (1 - share) * (-share).log1p() / share
+
+        ends = entropy(of_u[0]), entropy(of_u[1])
+        chord, gap = chord_of(-torch.ones_like(u), u, here := entropy(u), of_u, ends)
+        a = log_a.exp()
+        rounding = ROUNDING * (x.abs() + here.abs() + u.abs())
+        return a, a * chord, value - a * (x + here - gap - rounding)
 
 
 class Maximum(Rule):
@@ -172,7 +210,19 @@ class LogSumExp(Rule):
         return sizes[0] // self.group
 
     def value(self, *args: Tensor) -> Tensor:
-        return capped(self._grouped(args[0]).logsumexp(-1))
+        """Faster than torch's, whose sum over few entries, and whose underflow, are slow."""
+        terms = capped(self._grouped(args[0]))
+        if self.group == 2:
+            first, second = terms.unbind(-1)
+            top = first.maximum(second).detach()
+            return (
+                top
+                + ((first - top).clamp(min=-700).exp() + (second - top).clamp(min=-700).exp()).log()
+            )
+        top = terms.detach().amax(-1, True)
+        return (
+            top[..., 0] + ((terms - top).clamp(min=-700).exp() @ terms.new_ones(self.group)).log()
+        )
 
     def interval(self, *ranges: Range) -> Range:
         return self.value(ranges[0][0]), self.value(ranges[0][1])
@@ -291,7 +341,7 @@ class RiseOfExp(Rule):
         return RISE.on_disc(value, [u, discs[1]], ranges)
 
 
-RISE_OF_EXP = RiseOfExp()
+RISE_OF_EXP, SCALED_SOFTPLUS = RiseOfExp(), ScaledSoftplus()
 PRODUCT, SCALED_SQUARE, MAXIMUM, SELECT, RISE = (
     Multiply(),
     ScaledSquare(),

@@ -28,7 +28,7 @@ class Unbounded(Rule):
 class Opaque(Unbounded):
     function: Callable[..., Tensor]  # of flat operands, for one point unless it is entrywise
     count: int | None  # of its entries, unless it is entrywise
-    flaw: str | None = None
+    flaw: str
     is_finite: bool = False  # unless it fails. Two capped infinities would not cancel to NaN
 
     @property
@@ -38,6 +38,9 @@ class Opaque(Unbounded):
     @property
     def mixes(self) -> bool:  # type: ignore[override]
         return self.count is not None
+
+    def flaw_with(self, *varying: bool) -> str | None:
+        return self.flaw
 
     def size(self, *sizes: int) -> int:
         return self.count or max(sizes)

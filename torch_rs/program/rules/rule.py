@@ -45,7 +45,6 @@ class Rule(ABC):
 
     entrywise = True
     mixes = False  # whether each entry needs all of its operands, and not a group of each
-    flaw: str | None = None  # why it has no planes, completing "it ..."
     literal = False  # whether it and its operands are floats as torch has them; see `Literal`
     rounded = True  # whether the ranges of its operands need a margin for rounding
 
@@ -54,6 +53,10 @@ class Rule(ABC):
 
     def work(self, *sizes: int) -> int:
         return sum(sizes)
+
+    def flaw_with(self, *varying: bool) -> str | None:
+        """Why it has no planes if these operands vary, completing "it ..."."""
+        return None
 
     @abstractmethod
     def value(self, *args: Tensor) -> Tensor: ...
