@@ -10,7 +10,8 @@ from tests.methods.problems import bell, problem, two_bells
 from torch_rs.engine.loop import inner_draws
 from torch_rs.engine.stage import Exceeded
 from torch_rs.errors import BoundError, Fault
-from torch_rs.methods.fitted import Fitted, StudentMixture
+from torch_rs.methods.fitted import Fitted
+from torch_rs.methods.student_mixture import StudentMixture
 
 
 def draws_of(stage, count=20_000):

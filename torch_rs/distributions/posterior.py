@@ -92,7 +92,10 @@ class Posterior:
                 with torch.no_grad():
                     finished = self._kept.naming(error.samples[error.done])
                 named: Any = {
-                    site: values.new_full(error.done.shape + values.shape[1:], torch.nan)
+                    site: values.new_full(
+                        error.done.shape + values.shape[1:],
+                        torch.nan if values.is_floating_point() else 0,
+                    )
                     for site, values in finished.items()
                 }
                 for site, values in finished.items():

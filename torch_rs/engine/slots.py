@@ -117,8 +117,8 @@ class NamedSlots(Slots):
         return [draws[:0]]
 
     def named(self) -> dict[str, Tensor]:
-        """With NaN in the open slots."""
+        """With NaN in the open slots, or 0 for integers."""
         self._waiting = self._flushed(self._waiting)
         for values in self._named.values():
-            values[self._stored :] = math.nan
+            values[self._stored :] = math.nan if values.is_floating_point() else 0
         return self._named

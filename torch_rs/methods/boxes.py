@@ -22,7 +22,7 @@ from torch_rs.program.rules.rule import ROUNDING
 from torch_rs.targets.coordinates_map import REAL_LIMIT
 
 PLANE_COST = 4  # in evaluations of the density
-_NEWTON_STEPS, _INNER_STEPS = 5, 10
+_NEWTON_STEPS, _INNER_STEPS = 5, 16
 _HEAVY = 10.0  # in the log: a box whose hat is so far above the density's whole mass
 
 

@@ -1,93 +1,43 @@
 """A proposal that is fitted to the target, under a bound that is searched for. It is no proof.
 
-The proposal is a mixture of Student-t distributions: one at each mode that many starts reach,
-refitted by importance sampling, one more wherever the ratio peaks, and a wide Cauchy for the tails.
+At first the proposal is a mixture of Student-t distributions at the modes, refitted by importance
+sampling. If that accepts little, we look for coordinates in which the target is nearly normal. A
+model's prior then joins the proposal, for a funnel's neck. Last come components where the ratio
+peaks.
 """
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_rs.engine.magnitudes import TINY
-from torch_rs.engine.random import Generator, fixed_generator
+from torch_rs.engine.magnitudes import REACH
+from torch_rs.engine.random import Generator, fixed_generator, uniform
+from torch_rs.engine.segments import running_sum
 from torch_rs.engine.stage import Proposals, Stage
 from torch_rs.errors import BoundError, require
-from torch_rs.families.discrete import Categorical
-from torch_rs.families.family import standard_gamma, standard_normal
+from torch_rs.methods.all_modes import at_the_modes
 from torch_rs.methods.method import Job, Method, Problem
-from torch_rs.methods.modes import Modes, find_modes, limits_of
+from torch_rs.methods.modes import find_modes
+from torch_rs.methods.student_mixture import FREEDOM, StudentMixture
+from torch_rs.methods.warp import Warp
 from torch_rs.readers.function_families import SEARCH_MARGIN
 from torch_rs.readers.maxima import climb
 from torch_rs.targets.function_terms import warn_of_search
-from torch_rs.targets.unconstrained import Unconstrained
+from torch_rs.targets.unconstrained import Prior, Unconstrained
 
 MAX_DIMENSION = 40
-_FREEDOM = 8.0
-_MAX_MODES, _MAX_ADDED = 12, 6
+_MAX_ADDED, _MAX_WARPS, _WARP_POINTS = 6, 8, 2048
 _REMOTE = 8.0  # a fall of the proposal's log density, which in one dimension is 7 scales out
 _GOOD = math.log(0.05)  # an acceptance rate at which we stop improving the proposal
+_PRIOR_SHARE = 0.2
+_BUDGET = 2e7  # numbers that the draws of one search compute
 _REMEDY = (
-    "Its tails or its shape defeat a fitted proposal. Reparametrise it, as by non-centring "
-    "its effects, or use NUTS."
+    "Its tails or its shape defeat a fitted proposal. Use priors with lighter tails, order any "
+    "labels that can be swapped, or use NUTS."
 )
-
-
-@dataclass
-class StudentMixture:
-    """Tensors are `(size, components, ...)`."""
-
-    centre: Tensor
-    axes: Tensor
-    log_weight: Tensor
-    freedom: Tensor  # (components,)
-
-    def take(self, elements: Tensor) -> "StudentMixture":
-        if len(self.centre) == 1:
-            return self
-        return StudentMixture(
-            self.centre[elements], self.axes[elements], self.log_weight[elements], self.freedom
-        )
-
-    def joined(
-        self, centre: Tensor, axes: Tensor, weight: float, freedom: float
-    ) -> "StudentMixture":
-        log_weight = torch.nn.functional.pad(
-            self.log_weight + math.log1p(-weight), (0, 1), value=math.log(weight)
-        )
-        return StudentMixture(
-            torch.cat([self.centre, centre[:, None]], 1),
-            torch.cat([self.axes, axes[:, None]], 1),
-            log_weight,
-            torch.nn.functional.pad(self.freedom, (0, 1), value=freedom),
-        )
-
-    def each(self, u: Tensor) -> Tensor:
-        """The log of each component's weighted density: `(count, size, components)`."""
-        dimension, half = u.shape[-1], self.freedom / 2
-        z = torch.einsum(
-            "mkij,cmkj->cmki", torch.linalg.inv(self.axes), u[:, :, None] - self.centre
-        )
-        constant = (
-            (half + dimension / 2).lgamma()
-            - half.lgamma()
-            - dimension / 2 * (math.pi * self.freedom).log()
-        )
-        return (
-            self.log_weight
-            - self.axes.slogdet()[1]
-            + constant
-            - (half + dimension / 2) * (z.square().sum(-1) / self.freedom).log1p()
-        )
-
-    def draw(self, count: int, size: int, generator: Generator) -> Tensor:
-        part = Categorical(self.log_weight).draw((count, size), generator).long()
-        rows = torch.arange(size, device=part.device) * (len(self.centre) > 1)
-        half = self.freedom[part] / 2
-        z = standard_normal((count, size, self.centre.shape[-1]), self.centre, generator)
-        z = z * (half / standard_gamma(half, half.shape, generator)).sqrt()[..., None]
-        return self.centre[rows, part] + (self.axes[rows, part] * z[..., None, :]).sum(-1)
 
 
 class FittedProposal(Method):
@@ -115,6 +65,64 @@ class FittedProposal(Method):
         return self.fitted
 
 
+@dataclass(frozen=True)
+class _Proposal:
+    """The mixture is of z, which the warp maps onto the target's coordinates u."""
+
+    mixture: StudentMixture
+    warp: Warp | None = None
+    prior: Prior | None = None  # for a single element
+
+    def take(self, elements: Tensor) -> "_Proposal":
+        return _Proposal(
+            self.mixture.take(elements), self.warp and self.warp.take(elements), self.prior
+        )
+
+    def draw(self, count: int, size: int, generator: Generator) -> tuple[Tensor, Tensor, Tensor]:
+        """z, u and the log density of u."""
+        z = self.mixture.with_tails.draw(count, size, generator)
+        u, log_slope = (z, 0 * z[..., 0]) if self.warp is None else self.warp.to_u(z)
+        if self.prior is not None and self.warp is not None:
+            chosen = uniform((count, size), z.device, generator) < _PRIOR_SHARE
+            if own := int(chosen.sum()):
+                u[chosen] = (points := self.prior.draw(own, generator))[:, 0]
+                z[chosen], log_slope[chosen] = (part[:, 0] for part in self.warp.to_z(points))
+        return z, u, self._log_density(z, u, log_slope)
+
+    def at(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        u, log_slope = (z, 0 * z[..., 0]) if self.warp is None else self.warp.to_u(z)
+        return u, self._log_density(z, u, log_slope)
+
+    def _log_density(self, z: Tensor, u: Tensor, log_slope: Tensor) -> Tensor:
+        values = self.mixture.with_tails.log_density(z) - log_slope
+        if self.prior is None:
+            return values
+        prior = self.prior.density(u).nan_to_num(-math.inf, -math.inf, -math.inf)
+        values = values.nan_to_num(-math.inf, math.inf, -math.inf)
+        return (values + math.log1p(-_PRIOR_SHARE)).logaddexp(prior + math.log(_PRIOR_SHARE))
+
+
+class _Sample(NamedTuple):
+    z: Tensor
+    u: Tensor
+    log_ratio: Tensor
+
+    def log_mass(self) -> Tensor:
+        return self.log_ratio.logsumexp(0) - math.log(len(self.u))
+
+    def log_rate(self) -> float:
+        """Of the worst element, if its highest ratio were the bound."""
+        return float((self.log_mass() - self.log_ratio.amax(0)).nan_to_num(-math.inf).min())
+
+
+class _Searched(NamedTuple):
+    proposal: _Proposal
+    top: Tensor  # the highest ratio
+    place: Tensor  # its z
+    log_rate: Tensor
+    floor: Tensor  # of the mixture's log density, below which a point is remote
+
+
 class Fitted(Stage):
     budget_remedy = bound_remedy = _REMEDY
     may_exceed = True
@@ -123,13 +131,17 @@ class Fitted(Stage):
         self.target, (size, dimension) = target, target.start.shape
         self.generator = fixed_generator(target.start.device)
         self.elements = target.elements
-        self.count = int(min(1 << 14, max(64 * dimension, 4e8 / size / max(target.cost, 64))))
+        cost = size * max(target.cost, 64)
+        least = min(1024 * dimension, 20 * _BUDGET / cost)
+        self.count = int(min(1 << 14, max(64 * dimension, least, _BUDGET / cost)))
         # A fit, unlike a search, needs only some hundred draws for each coordinate.
-        self._for_fits = int(min(self.count, max(512 * dimension, 2e7 / size / target.cost)))
-        self._suspects = target.start[None][:0]
-        self.mixture = self._at_the_modes()
+        self._for_fits = min(self.count, 512 * max(dimension, 4))
+        self._suspects = target.start[None][:0]  # in u
+        self.proposal = _Proposal(at_the_modes(target, self.generator))
         for _ in range(3):
-            self._refit()
+            sample = self._sample(self.proposal, self._for_fits)
+            self.proposal = _Proposal(self.proposal.mixture.refitted(sample.z, sample.log_ratio))
+        self._is_warped = False
         self.search_again()
 
     def log_bound(self) -> Tensor:
@@ -137,146 +149,135 @@ class Fitted(Stage):
 
     def propose(self, elements: Tensor | None, count: int, generator: Generator) -> Proposals:
         elements = self.elements if elements is None else elements
-        u = self.proposal.take(elements).draw(count, len(elements), generator)
-        log_accept = self._log_ratio(u, elements) - self._log_bound[elements]
-        # Rounding may break a model far out, where the proposal has next to no mass.
-        remote = log_accept.isnan() & (
-            self.mixture.take(elements).each(u).amax(-1) < self._floor[elements]
-        )
-        log_accept = log_accept.masked_fill(remote, -math.inf)
-        if (log_accept > 0).any():
-            rows = log_accept.nan_to_num(-math.inf).argmax(0)
-            found = u[rows, torch.arange(len(elements), device=u.device)]
-            suspect = self.mixture.centre[:, 0].index_copy(0, elements, found)
-            self._suspects = torch.cat([self._suspects[-8:], suspect[None]])
+        proposal = self.proposal.take(elements)
+        z, u, log_proposal = proposal.draw(count, len(elements), generator)
+        log_accept = self._log_ratio(u, log_proposal, elements) - self._log_bound[elements]
+        if not (log_accept <= 0).all():
+            # Rounding may break a model far out, where the proposal has next to no mass.
+            remote = log_accept.isnan() & ~(
+                proposal.mixture.each(z).amax(-1) > self._floor[elements]
+            )
+            log_accept = log_accept.masked_fill(remote, -math.inf)
+            best, rows = log_accept.nan_to_num(-math.inf).max(0)
+            if (best > 0).any():
+                order = best.argsort()[best.sort().values > 0]
+                suspect = self._peak.index_copy(0, elements[order], u[rows[order], order])
+                self._suspects = torch.cat([self._suspects[-8:], suspect[None]])
+        u = u.nan_to_num(0.0).clamp(-REACH, REACH)
         return Proposals(self.target.to_value(u, elements), log_accept, slack=lambda: 1e-6)
 
-    def _log_ratio(self, u: Tensor, elements: Tensor | None = None) -> Tensor:
-        elements = self.elements if elements is None else elements
-        return self.target.log_density(u, elements) - self.proposal.take(elements).each(
-            u
-        ).logsumexp(-1)
+    def _log_ratio(self, u: Tensor, log_proposal: Tensor, elements: Tensor) -> Tensor:
+        """A warp's heavy tail may leave the floats."""
+        inside = (u.abs() < REACH).all(-1)
+        values = self.target.log_density(u.where(inside[..., None], 0.0), elements) - log_proposal
+        return values.masked_fill(~inside, -math.inf)
 
-    def _at_the_modes(self) -> StudentMixture:
+    def _sample(self, proposal: _Proposal, count: int) -> _Sample:
+        z, u, log_proposal = proposal.draw(count, len(self.elements), self.generator)
+        log_ratio = self._log_ratio(u, log_proposal, self.elements)
+        return _Sample(z, u, log_ratio.nan_to_num(-math.inf, math.inf, -math.inf))
+
+    def _search(self, proposal: _Proposal) -> _Searched:
+        """It climbs from the highest of many draws."""
+        sample, mixture = self._sample(proposal, self.count), proposal.mixture
+        order = sample.log_ratio.topk(6, dim=0).indices[..., None]
+        suspects = proposal.warp.to_z(self._suspects)[0] if proposal.warp else self._suspects
+        centres = mixture.centre.take_along_dim(mixture.log_weight.argsort(1)[:, -4:, None], 1)
+        starts = torch.cat([sample.z.take_along_dim(order, 0), suspects, centres.transpose(0, 1)])
+        steps = replace(mixture, centre=0 * mixture.centre).draw(
+            256, len(starts[0]), self.generator
+        )
+        top, place = climb(
+            lambda z: self._log_ratio(*proposal.at(z), self.elements),
+            starts,
+            steps,
+            self.generator,
+            discrete=False,
+            enough=SEARCH_MARGIN * starts.shape[-1],
+        )
+        top = top.maximum(sample.log_ratio.amax(0))
+        floor = mixture.each(sample.z[:512]).amax(-1).nanquantile(0.4, 0) - _REMOTE - 2
+        return _Searched(
+            proposal, top, place, (sample.log_mass() - top).nan_to_num(-math.inf), floor
+        )
+
+    def _warped(self) -> _Proposal:
+        """Each round fits a warp to all points so far. Early weights are tempered."""
         target, (size, dimension) = self.target, self.target.start.shape
-        tries = int(min(96, max(3, self.count / 2 / dimension**2 / size)))
-        spreads = torch.logspace(
-            -0.5, 2, tries, dtype=target.start.dtype, device=target.start.device
-        )[:, None, None]
-        spreads = torch.where(target.in_logs, spreads.clamp(max=2), spreads)
-        noise = standard_normal((tries, size, dimension), target.start, self.generator)
-        starts = (
-            target.start
-            + spreads * noise * (torch.arange(tries, device=noise.device) > 0)[:, None, None]
+        prior = target.prior if size == 1 and target.prior and target.prior.can_join else None
+        zeros = torch.zeros_like(target.start[:, None])
+        normal = StudentMixture(
+            zeros, (zeros + 1).diag_embed(), zeros[..., 0], zeros[0, :, 0] + FREEDOM, True
         )
-        if target.prior is not None and target.prior.cost is not None:
-            starts = torch.cat([starts, target.prior.draw(min(tries, 64), self.generator)])
-            tries = len(starts)
-        flat = find_modes(
-            target.log_density,
-            starts.flatten(0, 1),
-            self.elements.repeat(tries),
-            target.in_logs,
-            60,
-        )
-        point, axes, height, mass = (
-            part.unflatten(0, (tries, size)) for part in (*flat, flat.log_mass())
-        )
-        highest = height.argmax(0), self.elements
-        limits_of(target, Modes(point[highest], axes[highest], height[highest]))
-        # A start that ended on a plateau has a huge width, and no mass that we should believe.
-        mass = mass.nan_to_num(-math.inf, -math.inf).masked_fill(
-            height < height.amax(0) - 30 - 15 * dimension, -math.inf
-        )
-        chosen: list[tuple[Tensor, Tensor]] = []
-        rank, masses = height.masked_fill(mass == -math.inf, -math.inf), []
-        while len(chosen) < _MAX_MODES and (rank > -math.inf).any():
-            best = torch.where(rank.amax(0) > -math.inf, rank.argmax(0), highest[0]), self.elements
-            distance = (
-                torch.linalg.solve_ex(axes[best], (point - point[best])[..., None])
-                .result.square()
-                .sum((-1, -2))
-            )
-            chosen.append(best)
-            masses.append(mass[best].minimum(mass[highest] + 5))
-            rank = rank.masked_fill(~(distance > 4) | (mass < mass[highest] - 25), -math.inf)
-        centre, axes = (torch.stack([part[best] for best in chosen], 1) for part in (point, axes))
-        return StudentMixture(
-            centre,
-            axes,
-            _floored(torch.stack(masses, 1)),
-            centre.new_full((len(chosen),), _FREEDOM),
-        )
-
-    @property
-    def proposal(self) -> StudentMixture:
-        heaviest = self.elements, self.mixture.log_weight.argmax(1)
-        return self.mixture.joined(
-            self.mixture.centre[heaviest], 2 * self.mixture.axes[heaviest], 0.05, 1.0
-        )
-
-    def _weighted_draws(self, count: int) -> tuple[Tensor, Tensor]:
-        u = self.proposal.draw(count, len(self.elements), self.generator)
-        return u, self._log_ratio(u).nan_to_num(-math.inf, math.inf, -math.inf)
-
-    def _refit(self) -> None:
-        """One step of expectation-maximisation, in each component's own coordinates."""
-        (u, log_ratio), old = self._weighted_draws(self._for_fits), self.mixture
-        shares = (log_ratio.softmax(0)[..., None] * old.each(u).softmax(-1)).nan_to_num(0.0)
-        total, dimension = shares.sum(0), u.shape[-1]
-        shares = shares / total.clamp(min=TINY)
-        trust = 1 / (1 + (5 * dimension) * shares.square().sum(0).masked_fill(total == 0, math.inf))
-        z = torch.einsum(
-            "mkij,cmkj->cmki", torch.linalg.inv(old.axes), u[:, :, None] - old.centre
-        ).clamp(-30, 30)
-        mean = (shares[..., None] * z).sum(0) * trust[..., None]
-        scatter = torch.einsum("cmki,cmkj->mkij", shares[..., None] * (z - mean), z - mean)
-        eye = torch.eye(dimension, dtype=u.dtype, device=u.device)
-        root = torch.linalg.cholesky(torch.lerp(eye, scatter, 0.999 * trust[..., None, None]))
-        centre = old.centre + (old.axes * mean[..., None, :]).sum(-1)
-        self.mixture = replace(
-            old, centre=centre, axes=old.axes @ root, log_weight=_floored(total.log())
-        )
-
-    def _search(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The highest ratio, its place, and the log acceptance rate under it."""
-        u, log_ratio = self._weighted_draws(self.count)
-        self._floor = self.mixture.each(u).amax(-1).quantile(0.2, 0) - _REMOTE
-        order = log_ratio.topk(6, dim=0).indices[..., None].expand(-1, -1, u.shape[-1])
-        starts = torch.cat(
-            [u.gather(0, order), self._suspects, self.mixture.centre.transpose(0, 1)]
-        )
-        steps = self.mixture.draw(256, len(self.elements), self.generator)
-        top, place = climb(self._log_ratio, starts, steps, self.generator, discrete=False)
-        return top, place, log_ratio.logsumexp(0) - math.log(len(u)) - top
+        sample = self._sample(self.proposal, self._for_fits)
+        best, best_rate, pool = self.proposal, -math.inf, [sample]
+        for _ in range(_MAX_WARPS):
+            u, log_ratio = (torch.cat(part) for part in list(zip(*pool[-3:], strict=True))[1:])
+            points = _resampled(u, _tempered(log_ratio, 20 * dimension), self.generator)
+            proposal = _Proposal(normal, Warp.fitted(points), prior)
+            pool.append(sample := self._sample(proposal, 2 * self._for_fits))
+            earlier = best_rate
+            if sample.log_rate() > best_rate:
+                best, best_rate = proposal, sample.log_rate()
+            if earlier > _GOOD and best_rate < earlier + 0.3:
+                break
+        return best
 
     def search_again(self) -> None:
-        """Add components where the ratio peaks, for as long as the rate is poor."""
-        top, place, log_rate = self._search()
-        best = self.mixture, top, log_rate
+        """Improve the proposal for as long as the rate is poor."""
+        best = found = self._search(self.proposal)
+        can_warp = self.count >= 256 * best.place.shape[1]
+        if not best.log_rate.min() > _GOOD and can_warp and not self._is_warped:
+            self._is_warped, found = True, self._search(self._warped())
+            best = found = max(best, found, key=lambda own: float(own.log_rate.min()))
+        idle = 0
         for _ in range(_MAX_ADDED):
-            if log_rate.min() > _GOOD or not top.isfinite().all():
+            is_enough = best.log_rate.min() > _GOOD - 2 * (idle > 1) - 2 * (idle > 2)
+            if is_enough or not found.top.isfinite().all():
                 break
-            local = find_modes(
-                self.target.log_density, place, self.elements, self.target.in_logs, 3, moving=False
-            )
-            self.mixture = self.mixture.joined(place, local.axes, 0.1, _FREEDOM / 2)
-            top, place, log_rate = self._search()
-            best = (self.mixture, top, log_rate) if log_rate.min() > best[2].min() else best
-        self.mixture, top, log_rate = best
-        require(
-            top.isfinite() & (log_rate > -14),
-            "has no useful bound that a search can find",
-            _REMEDY,
-            BoundError,
+            found = self._search(self._with_component(found))
+            idle += not found.log_rate.min() > best.log_rate.min() + 0.5
+            best = max(best, found, key=lambda own: float(own.log_rate.min()))
+        ok = best.top.isfinite() & (best.log_rate > -14)
+        require(ok, "has no useful bound that a search can find", _REMEDY, BoundError)
+        self.proposal, self._floor, self._peak = (
+            best.proposal,
+            best.floor,
+            best.proposal.at(best.place[None])[0][0],
         )
-        self._log_bound, self.rate = (
-            top + 4 * SEARCH_MARGIN * place.shape[1],
-            float(log_rate.exp().mean()),
+        self._log_bound = best.top + 4 * SEARCH_MARGIN * best.place.shape[1]
+        self.rate = float((best.log_rate + best.top - self._log_bound).exp().mean())
+        self.cost = max(min(self.target.cost, 1e4), best.proposal.mixture.centre[0].numel() / 2)
+
+    def _with_component(self, found: _Searched) -> _Proposal:
+        """Where the ratio peaks, with the target's own curvature there."""
+        proposal, target = found.proposal, self.target
+
+        def log_density(z: Tensor, elements: Tensor) -> Tensor:
+            if proposal.warp is None:
+                return target.log_density(z, elements)
+            u, log_slope = proposal.warp.take(elements).to_u(z)
+            return self._log_ratio(u, -log_slope, elements)
+
+        local = find_modes(log_density, found.place, self.elements, target.in_logs, 3, moving=False)
+        return replace(
+            proposal, mixture=proposal.mixture.joined(found.place, local.axes, 0.1, FREEDOM / 2)
         )
-        self.cost = max(min(self.target.cost, 1e4), self.mixture.centre[0].numel() / 2)
 
 
-def _floored(log_weights: Tensor) -> Tensor:
-    """No component loses all of its weight."""
-    return (log_weights.softmax(-1).nan_to_num(1.0) + 0.02).log().log_softmax(-1)
+def _tempered(log_weights: Tensor, least: int) -> Tensor:
+    """Raised to the highest of some powers that leaves them worth `least` equal ones."""
+    log_weights = log_weights.nan_to_num(-math.inf, -math.inf, -math.inf)
+    powers = 0.8 ** torch.arange(40, dtype=log_weights.dtype, device=log_weights.device)
+    worth = (powers[:, None, None] * log_weights).softmax(1).square().sum(1).reciprocal()
+    return log_weights * powers[(worth < least).sum(0).clamp(max=len(powers) - 1)]
+
+
+def _resampled(u: Tensor, log_weights: Tensor, generator: Generator) -> Tensor:
+    """`(size, points, dimension)`, of equal weight."""
+    sums = running_sum(log_weights.T.softmax(1).nan_to_num(0.0))
+    levels = torch.arange(_WARP_POINTS, device=u.device) + uniform(
+        (len(sums), 1), u.device, generator
+    )
+    rows = torch.searchsorted(sums.contiguous(), levels / _WARP_POINTS).clamp(max=len(u) - 1)
+    return u.transpose(0, 1).take_along_dim(rows[..., None], 1)

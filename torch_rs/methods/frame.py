@@ -27,7 +27,9 @@ class Frame:
     def each(cls, target: Unconstrained, program: Program) -> Iterator["Frame"]:
         """The most promising first."""
         in_logs = target.in_logs
-        modes = find_modes(target.log_density, target.start, target.elements, in_logs)
+        modes = find_modes(
+            target.log_density, target.start, target.elements, in_logs, step=target.step
+        )
         limits = limits_of(target, modes)
         straight = Straightening.of(program, in_logs) if len(in_logs) > 1 else None
         while straight is not None and straight.chosen.any():

@@ -1,7 +1,8 @@
 """Modes and the curvature at them, by Newton's method on differences.
 
 The differences are taken along the axes that the last curvature gave, at a tenth of a standard
-deviation. So they suit any scaling of the coordinates, kinks, and functions without a gradient.
+deviation by default. So they suit any scaling of the coordinates, kinks, and functions without a
+gradient.
 """
 
 import math
@@ -18,7 +19,6 @@ from torch_rs.readers.log_factor import Evaluator
 from torch_rs.targets.coordinates_map import FAR_LOG_LIMIT, LOG_LIMIT, REAL_LIMIT
 from torch_rs.targets.unconstrained import Unconstrained
 
-_STEP = 0.1
 _MAX_ITERATIONS = 120
 _STEEP = 1e30  # a change of the log density in one step, which float32 could not hold for long
 _WIDEST = 1e40  # an axis that has grown so long lies on a plateau
@@ -50,6 +50,7 @@ def find_modes(
     in_logs: Tensor,
     iterations: int = _MAX_ITERATIONS,
     moving: bool = True,
+    step: float = 0.1,
 ) -> Modes:
     """Roughly the local maximum that each start leads to, or if not `moving` its own curvature."""
     few, limit = len(start) <= _FEW, torch.where(in_logs, LOG_LIMIT, math.inf)
@@ -60,7 +61,7 @@ def find_modes(
         if not len(active):
             break
         here, owners = Modes(point[active], axes[active], height[active]), elements[active]
-        new_axes, pull, curvature = _newton(log_density, here, owners)
+        new_axes, pull, curvature = _newton(log_density, here, owners, step)
         thorough = few or iteration >= 3
         shares = constant(_SHARES if thorough else _QUICK_SHARES, start)[:, None, None]
         trials = (here.point + shares * (new_axes * pull[:, None]).sum(2)).clamp(-limit, limit)
@@ -93,19 +94,21 @@ def scanned(log_density: Callable[[Tensor], Tensor], start: Tensor) -> Tensor:
     return trials.take_along_dim(values.argmax(0)[None, :, None], 0)[0]
 
 
-def _newton(log_density: Evaluator, at: Modes, elements: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _newton(
+    log_density: Evaluator, at: Modes, elements: Tensor, step: float
+) -> tuple[Tensor, Tensor, Tensor]:
     """New axes of unit curvature, the gradient along them, and the curvature in the old units."""
     dimension, device = at.point.shape[1], at.point.device
     eye = torch.eye(dimension, dtype=at.point.dtype, device=device)
     first, second = torch.triu_indices(dimension, dimension, 1, device=device)
-    stencil = _STEP * torch.cat([eye, eye[first] + eye[second]])
+    stencil = step * torch.cat([eye, eye[first] + eye[second]])
     steps = torch.einsum("mij,sj->smi", at.axes, torch.cat([stencil, -stencil]))
     values = _defined(log_density(at.point + steps, elements)) - at.height
     facing = values.roll(len(stencil), 0)  # at a cliff, the slope on the open side sets the width
     values = torch.where((values == -math.inf) & (facing.abs() < 10), -facing - facing**2, values)
     blocked = ~(values.abs() < _STEEP).all(0)  # on both sides, or by an overflow
     ahead, behind = values.masked_fill(blocked, 0.0).T.chunk(2, 1)
-    gradient, bends = (ahead - behind)[:, :dimension] / (2 * _STEP), -(ahead + behind) / _STEP**2
+    gradient, bends = (ahead - behind)[:, :dimension] / (2 * step), -(ahead + behind) / step**2
     hessian = bends[:, :dimension].diag_embed()
     mixed = (bends[:, dimension:] - bends[:, first] - bends[:, second]) / 2
     hessian[:, first, second] = hessian[:, second, first] = mixed
@@ -142,27 +145,29 @@ def limits_of(target: Unconstrained, modes: Modes) -> Tensor:
         points = modes.point + radius[..., None] * directions
         return _defined(target.log_density(points, elements)) - modes.height
 
-    def rays(limits: Tensor) -> tuple[Tensor, Tensor]:
-        """Their lengths, and whether mass lies at their ends."""
+    def rays(limits: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Their lengths, the drops at their ends, and whether mass lies there."""
         room = torch.where(directions > 0, limits[1] - modes.point, limits[0] + modes.point)
         reach = (
             (room / directions.abs()).masked_fill(~in_logs, math.inf).amin(2).clamp(max=REAL_LIMIT)
         )
-        return reach, (drop(reach.clamp(max=1e4)) > -1) | (
-            drop(reach) > -12 - reach.clamp(min=1).log()
-        )
+        last = drop(reach)
+        near = drop(reach.clamp(max=1e4))
+        return reach, last, (near > -1) | (last > -12 - reach.clamp(min=1).log())
 
     limits = modes.point.new_full((2, len(in_logs)), LOG_LIMIT)
-    reach, heavy = rays(limits)
+    reach, last, heavy = rays(limits)
     if heavy.any():  # a tail that falls steadily in the logarithm will end, as that of a gamma does
-        moves = (reach[..., None] * directions)[heavy & (drop(2 * reach) < drop(reach) - 1e-3)]
+        moves = (reach[..., None] * directions)[heavy & (drop(2 * reach) < last - 1e-3)]
         far = torch.stack([(moves < -LOG_LIMIT / 10).any(0), (moves > LOG_LIMIT / 10).any(0)])
         limits = limits.masked_fill(far & in_logs, FAR_LOG_LIMIT)
-        reach, heavy = rays(limits)
+        reach, last, heavy = rays(limits)
     if target.flat:  # a tail that stays level has infinite mass, however far below the mode it lies
         half, whole = drop(reach.clamp(max=_LEVEL) / 2), drop(reach.clamp(max=_LEVEL))
-        stays = (whole < half + 1e-3) & (drop(reach) > whole - 1)  # a ray may have left a valley
-        heavy |= (whole > half - 1e-3) & (whole > -1e9) & (stays | (reach <= _LEVEL))
+        stays = (whole < half + 1e-3) & (last > whole - 1)  # a ray may have left a valley
+        beyond = drop(2 * reach)  # on a short ray, a rise may be a passing one
+        stays = stays.where(reach > _LEVEL, (beyond > whole - 1e-3) | (beyond == -math.inf))
+        heavy |= (whole > half - 1e-3) & (whole > -1e9) & stays
     if heavy.any():
         ray, element = heavy.nonzero()[0]
         step, mode = reach[ray, element] * directions[ray, element], modes.point[element]

@@ -59,6 +59,11 @@ class FactorGraph:
     def in_logs(self) -> Tensor:
         return self.model.in_logs[self.coordinates[0]]
 
+    @property
+    def levels(self) -> Tensor:
+        """`(size, dimension)`: how many values a discrete coordinate has, and else 0."""
+        return self.model.levels[self.coordinates]
+
     def total(self, factors: Sequence[SiteFactor]) -> Affine:
         parts = (factor.log_density.summed(factor.log_density.size) for factor in factors)
         return sum(parts, self.build.constant(0.0))

@@ -23,7 +23,7 @@ _CHUNKS = 16  # that one round of joint draws holds, so that the parts' own loop
 class Joint:
     def __init__(self, model: Model, only: Sequence[str], reducing: bool = True) -> None:
         self.model, self.whole = model, model.graph
-        part_of = cache(partial(Part, model, only=only))
+        part_of = cache(partial(Part.of, model, only=only))
         self.reduced = Reduced([] if self.whole is None else [self.whole])
         if self.whole is not None and reducing:
             self.reduced = reduce_graph(self.whole, lambda graph: part_of(graph).is_proved())

@@ -12,6 +12,7 @@ from torch.distributions import constraints
 
 from torch_rs.engine.device import WORK, unexpanded
 from torch_rs.errors import NoDensity
+from torch_rs.models.cells import Cells
 from torch_rs.models.priors import FORMS, Extent, Form, as_image, core_of, draw_shape, extent_of
 from torch_rs.readers.audit import audit_support
 from torch_rs.readers.constraint_edges import claimed_support, round_inward
@@ -55,17 +56,13 @@ class Latent:
     flat: bool  # whether a mask or an improper prior leaves some of it without a distribution
     on_simplex: bool
     transforms: list[type]  # between its base and its value
+    cells: Cells | None  # if it is discrete
 
     @classmethod
     def of(cls, site: Site, like: Tensor) -> "Latent":
         name, prior, support = site.name, site.prior, claimed_support(site.prior)
         if support is None:
             raise ValueError(f"site {name!r} has a prior that states no support. Give it one.")
-        if support.is_discrete:
-            raise ValueError(
-                f"site {name!r} is a discrete latent, and Posterior needs continuous ones. Sum it "
-                "out, as MixtureSameFamily does, or use NUTS, which enumerates it."
-            )
         try:
             law = law_of(prior, like)
             law.require_density()
@@ -75,6 +72,9 @@ class Latent:
         (base, transforms), shape = _source(site), draw_shape(prior)
         extent, sides = extent_of(base), None
         base_shape = free_shape = torch.Size(td.ComposeTransform(transforms).inverse_shape(shape))
+        cells = Cells.of(name, prior, like) if support.is_discrete else None
+        if cells is not None:
+            extent, base_shape, free_shape = cells.ends(base, like), shape, cells.levels.shape
         if isinstance(extent, tuple):
             sides = Sides(*(torch.as_tensor(end, device=like.device).isfinite() for end in extent))
         else:
@@ -96,7 +96,15 @@ class Latent:
         drawable, on_simplex = site.is_plain and type(base) in FORMS, extent is constraints.simplex
         shapes = shape, _kind(site), base_shape, free_shape
         return cls(
-            name, *shapes, sides, used, drawable, flat, on_simplex, list(map(type, transforms))
+            name,
+            *shapes,
+            sides,
+            used,
+            drawable,
+            flat,
+            on_simplex,
+            list(map(type, transforms)),
+            cells,
         )
 
     @cached_property
@@ -117,6 +125,10 @@ class Latent:
         in_logs = in_logs | (bool(self.transforms) and self.transforms[0] in _BENDING)
         return self._used(in_logs.expand(self.free_shape))
 
+    def levels(self, like: Tensor) -> Tensor:
+        """How many values each coordinate has. That is 0 for a continuous one."""
+        return like.new_zeros(self.size) if self.cells is None else self._used(self.cells.levels)
+
     def _used(self, free: Tensor) -> Tensor:
         return free.flatten() if self.used is None else free.flatten()[self.used]
 
@@ -124,8 +136,8 @@ class Latent:
         """An end that is a tensor may move, so only a number shows that the kind has changed."""
         if _kind(site) != self.kind:
             return False
-        ends: Any = extent_of(_source(site)[0]) if self.sides else ()
-        pairs = zip(ends, self.open_ends, strict=True)
+        ends: Any = extent_of(_source(site)[0])
+        pairs = zip(ends if isinstance(ends, tuple) else (), self.open_ends, strict=False)
         return all(isinstance(end, Tensor) or math.isinf(end) == is_open for end, is_open in pairs)
 
     def place(self, u: Tensor, site: Site) -> Placed:
@@ -135,8 +147,8 @@ class Latent:
             places[self.used] = torch.arange(1, len(u) + 1, device=u.device)
             u = torch.cat([u.new_zeros(1), u])[places]
         (base, transforms), u = _source(site), u.reshape(self.free_shape)
-        x, change = self._onto(extent_of(base), u)
-        value = x.to(u.dtype)
+        x, change = self._onto(base, u)
+        value = x if self.cells else x.to(u.dtype)
         for transform in transforms:
             value = transform(value).to(u.dtype)
         form = FORMS.get(type(base), Form())
@@ -159,8 +171,11 @@ class Latent:
         places = torch.arange(self.free_shape.numel(), device=device)
         return self._used(places // max(len(places) // max(count, 1), 1))
 
-    def _onto(self, extent: Any, u: Tensor) -> tuple[Tensor, Tensor]:
+    def _onto(self, base: Any, u: Tensor) -> tuple[Tensor, Tensor]:
         """The point, and the log Jacobian with the batch's dimensions in front."""
+        extent: Any = extent_of(base)
+        if self.sides and self.cells:
+            return self.cells.value(u, base, self.sides)
         if self.sides:
             return self.sides.forward(u, *extent)
         if self.on_simplex:
@@ -177,6 +192,9 @@ class Latent:
         assert self.sides is not None
         x = base.expand(self.base_shape[: len(self.base_shape) - len(base.event_shape)]).sample()
         ends: Any = extent_of(base)
+        if self.cells:
+            x = x.double() + torch.rand_like(x, dtype=WORK).clamp(min=1e-9)
+            ends = self.cells.ends(base, x)
         return self._used(self.sides.inverse(x, *ends) if self.sides.in_logs.any() else x)
 
 

@@ -15,7 +15,8 @@ from torch_rs.engine.segments import expand_counts, segment_starts
 from torch_rs.models.graph import FactorGraph
 from torch_rs.program.affine import INPUT, Affine, Linear, is_zero, joined, require_room
 from torch_rs.program.dependence import distinct_rows
-from torch_rs.program.rules.combinations import PRODUCT
+from torch_rs.program.program import ancestry
+from torch_rs.program.rules.combinations import MAXIMUM, PRODUCT
 
 Masks = dict[int, Tensor]  # of the entries of the unknown, and of each node
 
@@ -138,6 +139,12 @@ class LinearForms:
             self._atoms[number] = Entries(
                 rows, numbers, 0 * rows, self.build.like.new_ones(1, len(rows))
             )
+
+    def has_positive_multipliers(self) -> bool:
+        """Only a jump or a kink can make one that is never negative 0 on a whole region."""
+        rules = (self.build.nodes[n].rule for n in ancestry(self.build.nodes, [self.multipliers]))
+        jumps = any(rule.literal or rule is MAXIMUM for rule in rules)
+        return not jumps and self.build.is_nonnegative(self.multipliers)
 
     def entries(self, x: Affine) -> Entries:
         """Of an expression that is linear in the atoms."""

@@ -1,5 +1,6 @@
 """A Pyro model as a function of unconstrained coordinates: recorded, and read into a graph."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, cast
@@ -46,6 +47,7 @@ class Model:
         self.structure, self.points = survey(call, like)
         self.latents, self.like = self.structure.latents, self.structure.like
         self.in_logs, self._graph = self.structure.in_logs(), cast(FactorGraph | None, None)
+        self.levels = self.structure.levels()
         self._values = slice(2, 2 + 3 * len(self.latents))  # among the outputs
         example, start = self.points[0].to(self.like.dtype), self.points[:1]
         self.factor = LogFactor(self._outputs, (), torch.Size(), example, "model")
@@ -122,6 +124,10 @@ class Model:
         build.most_nodes = _MAX_NODES
         margins, *densities = lower(wanted, build, build.unknown, lenient=True)
         factors, columns = [], self.structure.by_site(places)
+        ends = recording.outputs[self._values]
+        for own, low, high in zip(columns.values(), ends[1::3], ends[2::3], strict=True):
+            if isinstance(low, Slot) or isinstance(high, Slot):  # its values move with others
+                self.levels[own] = self.levels[own].masked_fill(self.levels[own] > 0, math.inf)
         for (name, labels), density in zip(self._labels.items(), densities, strict=True):
             latent, rows = self.latents.get(name), None
             if latent is not None and latent.drawable:
@@ -237,8 +243,11 @@ class Model:
         """The latents at `(..., dimension)`. A support that moves passes its gradient on."""
 
         def finish(found: list[Tensor]) -> list[Tensor]:
-            triples = zip(found[::3], found[1::3], found[2::3], strict=True)
-            return [rounded(value, low, high, dtype) for value, low, high in triples]
+            each = zip(self.latents.values(), found[::3], found[1::3], found[2::3], strict=True)
+            return [
+                value.to(latent.cells.dtype) if latent.cells else rounded(value, low, high, dtype)
+                for latent, value, low, high in each
+            ]
 
         columns = self._evaluate(u.reshape(-1, len(self.in_logs)).to(WORK), self._values, finish)
         return {

@@ -58,6 +58,11 @@ class ModelRun(Messenger):
     def all_margins(self) -> list[Margin]:
         return [margin for margins in self.margins.values() for margin in margins]
 
+    def has_finite_data(self) -> bool:
+        return all(
+            mask is not None or value.isfinite().all() for value, mask in self._observed.values()
+        )
+
     def complaints(self) -> dict[str, str]:
         """What is wrong with the sites that have no positive density here."""
         found = {}

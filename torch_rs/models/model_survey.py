@@ -55,6 +55,9 @@ class Structure:
     def in_logs(self) -> Tensor:
         return torch.cat([latent.in_logs(self.like.device) for latent in self.latents.values()])
 
+    def levels(self) -> Tensor:
+        return torch.cat([latent.levels(self.like.to(WORK)) for latent in self.latents.values()])
+
     def run(self, u: Tensor) -> ModelRun:
         """At unconstrained coordinates."""
         parts = self.by_site(u)
@@ -158,7 +161,8 @@ def _in_its_dtype(call: Callable[[], Any], like: Tensor) -> tuple[Structure, Mod
 def some_points(structure: Structure, thoroughly: bool) -> Tensor:
     """With a positive density. Only a model without a recording can change between them."""
     like, generator = structure.like, fixed_generator(structure.like.device)
-    in_logs = structure.in_logs()
+    in_logs, is_discrete = structure.in_logs(), structure.levels() > 0
+    only_zero: list[Tensor] = []
     found: list[Tensor] = []
     complaints: Counter[tuple[str, str]] = Counter()
     for number, spread in enumerate(_SPREADS + _FURTHER):
@@ -166,7 +170,10 @@ def some_points(structure: Structure, thoroughly: bool) -> Tensor:
             break
         poll()
         u = spread * standard_normal(in_logs.shape, like.to(WORK), generator)
-        u = torch.where(in_logs, u.clamp(-30, 30), u).to(like.dtype)
+        u = torch.where(in_logs, u.clamp(-30, 30), u)
+        if number % 3 < 2:  # a row with a sighting has an animal, and a population is large enough
+            u = torch.where(is_discrete, (1 - 2 * (number % 3)) * (2 + u.abs()).clamp(max=16), u)
+        u = u.to(like.dtype)
         try:
             run = structure.run(u)
             if thoroughly and number < len(_SPREADS):
@@ -177,6 +184,11 @@ def some_points(structure: Structure, thoroughly: bool) -> Tensor:
         complaints.update((own := run.complaints()).items())
         if not own:
             found.append(u.to(WORK))
+        elif is_discrete.any() and _has_only_zeros(run):
+            only_zero.append(u.to(WORK))
+        if only_zero and number >= 2 * len(_SPREADS):
+            break
+    found = found or only_zero[:1]  # the right values for all rows at once are for a pass to find
     if not found:
         (name, complaint), _ = complaints.most_common(1)[0]
         raise ValueError(
@@ -185,6 +197,12 @@ def some_points(structure: Structure, thoroughly: bool) -> Tensor:
             "make the data possible, narrow the priors to those."
         )
     return torch.stack(found)
+
+
+def _has_only_zeros(run: ModelRun) -> bool:
+    """Whether all that is wrong is a density of 0, at valid parameters and with finite data."""
+    valid = not any((margin.values < 0).any() for margin in run.all_margins())
+    return valid and run.has_finite_data() and bool(run.log_joint() < torch.inf)
 
 
 def _require_same(first: ModelRun, second: ModelRun) -> None:

@@ -1,5 +1,6 @@
 """What the passes have left of a model, as problems for the planner, with errors by site."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property
@@ -7,6 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torch_rs.engine.device import constant
 from torch_rs.engine.random import Generator
 from torch_rs.engine.stage import Stage, Undefined
 from torch_rs.errors import Fault
@@ -17,9 +19,12 @@ from torch_rs.methods.method import Job
 from torch_rs.methods.modes import scanned
 from torch_rs.methods.planes import PlanesStage
 from torch_rs.methods.planner import Planner
+from torch_rs.models.cells import is_finite
 from torch_rs.models.forward import Forward
 from torch_rs.models.graph import FactorGraph
 from torch_rs.models.model import Model
+from torch_rs.models.passes.sums import MAX_SUMMED
+from torch_rs.models.strata import MAX_STRATA, Strata, StrataStage, has_strata
 from torch_rs.program.program import Program
 from torch_rs.readers.log_factor import width_of
 from torch_rs.recording.recording import NoProof
@@ -27,11 +32,20 @@ from torch_rs.targets.unconstrained import Prior, Unconstrained
 
 _IN_PYTHON = 5e5  # the cost of a run of the model, in numbers
 _FEW = 12  # coordinates that are left beside an integral, which is rough for absurd scales
+_FEW_DISCRETE, _FEW_STATES = 3, 64  # coordinates that stay in cells; values, without a graph
+_MOST_SWAPPED = 6
 _EVIDENCE_DRAWS = 1 << 14  # for which the hat of an estimate is made
 
 
 class Part:
     """A batch of independent blocks. Without a `graph` it is a whole model that has no proof."""
+
+    @staticmethod
+    def of(model: Model, graph: FactorGraph | None, only: Sequence[str]) -> "Part":
+        if graph is not None and has_strata(graph):
+            with suppress(NoProof):  # too large
+                return _Stratified(model, graph, only)
+        return Part(model, graph, only)
 
     def __init__(self, model: Model, graph: FactorGraph | None, only: Sequence[str]) -> None:
         self.model, self.graph, start = model, graph, model.points[0]
@@ -47,7 +61,7 @@ class Part:
             cost, prior = _IN_PYTHON if recording is None else width_of(recording) / 2, "normalised"
         else:
             call = lambda u, own: graph.program.take(own)(u)  # noqa: E731
-            cost, prior = graph.program.width / 2, graph.prior
+            cost, prior = graph.program.cost, graph.prior
         drawable = recording and prior != "lost" and all(model.latents[s].drawable for s in sites)
         start = start[self.coordinates]
         if graph is not None and prior == "lost" and self.dimension <= _FEW:
@@ -64,8 +78,34 @@ class Part:
             else None,
             name_point=lambda u, own: model.name_point(self._point(u, own), self.coordinates[own]),
             prior=_Prior(self, prior == "normalised") if drawable else None,
+            step=1.0 if model.levels[self.coordinates].any() else 0.1,
+            swaps=self._swaps(),
         )
         self.planner = Planner(self.target, only)
+
+    def _swaps(self) -> list[Tensor]:
+        """Of two neighbours: in one short vector, and in all of the same length, as for labels."""
+        if self.size > 1 or self.dimension > MAX_DIMENSION:
+            return []
+        places = torch.arange(self.dimension, device=self.coordinates.device)
+        places = torch.full_like(self.model.in_logs, -1, dtype=torch.int64).index_copy(
+            0, self.coordinates[0], places
+        )
+        sites = [
+            own.tolist()
+            for own in self.model.structure.by_site(places).values()
+            if 1 < len(own) <= _MOST_SWAPPED
+        ]
+        sites = [own for own in sites if min(own) >= 0]
+        alike = [[own for own in sites if len(own) == count] for count in set(map(len, sites))]
+        swaps = []
+        for group in [[own] for own in sites] + [group for group in alike if len(group) > 1]:
+            for k in range(len(group[0]) - 1):
+                order = list(range(self.dimension))
+                for own in group:
+                    order[own[k]], order[own[k + 1]] = own[k + 1], own[k]
+                swaps.append(constant(order, places))
+        return swaps
 
     def _prove(self) -> Program:
         if self.graph is None or self.graph.program.flaw:
@@ -76,8 +116,14 @@ class Part:
 
     def is_proved(self) -> bool:
         with suppress(Fault):
-            return self.planner.has_proof(Job(1, self.size))
+            return not self._is_coupled() and self.planner.has_proof(Job(1, self.size))
         return False
+
+    def exactness(self) -> str:
+        return self.planner.exactness()
+
+    def recover(self) -> bool:
+        return self.planner.recover()
 
     def _flat_sites(self, moved: Tensor, element: Tensor) -> str:
         """The improper priors of the coordinates that have `moved`, or else all."""
@@ -105,19 +151,45 @@ class Part:
                 )
             raise
 
+    def _is_coupled(self) -> bool:
+        """Whether it has more discrete coordinates than a hat or a search can step through."""
+        levels = self.model.levels[self.coordinates[0]]
+        many = (levels > 0).sum() > _FEW_DISCRETE or is_finite(levels).sum() > 1
+        return bool(
+            many and levels[levels > 0].prod() > (MAX_STRATA if self.graph else _FEW_STATES)
+        )
+
+    def _named(self, chosen: Tensor | slice = slice(None)) -> str:
+        names = self.model.sites_at(self.coordinates[0, chosen])
+        more = f" and {len(names) - 8:,} more" if names[8:] else ""
+        return ", ".join(map(repr, names[:8])) + more
+
+    def _require_few_discrete(self) -> None:
+        if not self._is_coupled():
+            return
+        levels = self.model.levels[self.coordinates[0]]
+        whole = self.model.graph
+        flaw = self.model.translation.flaw if whole is None else whole.program.flaw
+        cause = f" We cannot tell their rows apart, because the model {flaw}." if flaw else ""
+        endless = " A row's number needs a fixed upper bound." * bool(levels.max() == math.inf)
+        raise ValueError(
+            f"the model has {int((levels > 0).sum()):,} discrete latents that depend on each "
+            f"other, in {self._named(levels > 0)}. The limit is {MAX_STRATA:,} joint values, or "
+            f"{MAX_SUMMED} in each row of a plate.{cause}{endless} Sum them out, as DiscreteHMM "
+            "does for a chain, or use a Gibbs sampler."
+        )
+
     def stage(self, job: Job) -> Stage:
+        self._require_few_discrete()
         with self.naming_faults():
             stage = self.planner.stage(job)
         if stage is not None:
             return stage
         if self.dimension > MAX_DIMENSION:
-            names = self.model.sites_at(self.coordinates[0])
-            more = f" and {len(names) - 8:,} more" if names[8:] else ""
-            sites = ", ".join(map(repr, names[:8])) + more
             obstacle = f"{self.graph.obstacle} " if self.graph and self.graph.obstacle else ""
             raise ValueError(
                 f"the model is too large for rejection sampling: it has {self.dimension:,} latent "
-                f"dimensions that depend on each other, in {sites}. The limit is {MAX_DIMENSION} "
+                f"dimensions that depend on each other, in {self._named()}. The limit is {MAX_DIMENSION} "
                 f"unless the data say little. {obstacle}Use NUTS, or a Gibbs sampler with Product "
                 "for the conditionals."
             )
@@ -130,6 +202,7 @@ class Part:
         """Of each block, with the standard error, which is fit for a sum over so many `blocks`."""
         nodes = () if self.graph is None else self.graph.program.nodes.values()
         on_a_line = self.dimension == 1 < blocks and not any(node.rule.mixes for node in nodes)
+        on_a_line = on_a_line and not self.model.levels[self.coordinates].any()
         stage = self.stage(Job(1 if on_a_line else _EVIDENCE_DRAWS, self.size, purpose="mass"))
         if on_a_line and isinstance(stage, PlanesStage):
             with suppress(Fault):
@@ -138,6 +211,33 @@ class Part:
         with self.naming_faults():
             log_rate, error = log_acceptance(stage, self.size, self.coordinates.device, blocks)
         return log_rate + stage.log_bound(), error
+
+
+class _Stratified(Part):
+    """Its strata are the blocks of an inner part, unless they have no coordinate left."""
+
+    def __init__(self, model: Model, graph: FactorGraph, only: Sequence[str]) -> None:
+        self.model, self.graph, self.coordinates = model, graph, graph.coordinates
+        self.size, self.dimension = graph.coordinates.shape
+        with self.naming_faults():
+            self.strata = Strata.of(graph)
+        self.inner = Part(model, self.strata.graph(), only) if len(self.strata.free) else None
+
+    def is_proved(self) -> bool:
+        return self.inner is None or self.inner.is_proved()
+
+    def exactness(self) -> str:
+        return "proved" if self.inner is None else self.inner.exactness()
+
+    def recover(self) -> bool:
+        return self.inner is not None and self.inner.recover()
+
+    def stage(self, job: Job) -> Stage:
+        count = job.count * min(1.0, 4 * self.size / len(self.strata.owner))
+        job = Job(count, len(self.strata.owner), purpose="mass")
+        inner = None if self.inner is None else self.inner.stage(job)
+        with self.naming_faults():
+            return StrataStage(self.strata, inner)
 
 
 class _Prior(Prior):
@@ -150,6 +250,16 @@ class _Prior(Prior):
         graph = self._graph
         assert graph is not None
         return graph.build.program(graph.total([f for f in graph.factors if not f.is_prior]))
+
+    @cached_property
+    def density(self) -> Program:  # type: ignore[override]
+        graph = self._graph
+        assert graph is not None
+        return graph.build.program(graph.total([f for f in graph.factors if f.is_prior]))
+
+    @property
+    def can_join(self) -> bool:
+        return self._graph is not None and self.is_normalised and self.cost is not None
 
     @cached_property
     def _forward(self) -> Forward | None:

@@ -114,6 +114,8 @@ _GAMMA = Form(lambda d, shape: _log_gamma(d.concentration, shape) - d.rate.log()
 _BY_NAME = {
     **dict.fromkeys(("Cauchy", "Exponential", "HalfCauchy", "HalfNormal", "Laplace"), Form()),
     **dict.fromkeys(("MultivariateNormal", "Normal", "Uniform"), Form()),
+    **dict.fromkeys(("Bernoulli", "Binomial", "Categorical", "Poisson"), Form()),
+    "NegativeBinomial": Form(),
     **dict.fromkeys(("Chi2", "Gamma"), _GAMMA),
     "Beta": Form(
         lambda d, shape: _log_gamma(d.concentration1, shape) - _log_gamma(d.concentration0, shape),

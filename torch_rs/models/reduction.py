@@ -10,6 +10,7 @@ from torch_rs.models.passes.conjugate import integrate_conjugates
 from torch_rs.models.passes.effects import integrate_effects
 from torch_rs.models.passes.gaussian import integrate_normals
 from torch_rs.models.passes.leaves import remove_leaves
+from torch_rs.models.passes.sums import sum_labels
 from torch_rs.recording.recording import NoProof
 
 
@@ -21,6 +22,7 @@ class Pass(NamedTuple):
 PASSES = {  # the first that fits is taken
     "leaves": Pass(remove_leaves),
     "independent blocks": Pass(split_blocks),
+    "finite sums": Pass(sum_labels),
     "one effect a group": Pass(integrate_effects, may_cost_a_proof=True),
     "normal latents": Pass(integrate_normals, may_cost_a_proof=True),
     "conjugate pairs": Pass(integrate_conjugates, may_cost_a_proof=True),

@@ -6,7 +6,7 @@ that requires a gradient is never taken for zero or for equal to another: its gr
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
@@ -20,7 +20,7 @@ Range = tuple[Tensor, Tensor]
 
 INPUT = 0  # the number of the node that is the unknown
 _DENSE = 16  # a node of so few entries gets a full matrix
-_FEW = 4  # entries in a row
+_FEW, _MANY = 4, 8  # entries in a row, and nodes in an expression
 _LARGEST = 1 << 26  # numbers in one matrix
 
 
@@ -88,8 +88,11 @@ class Linear:
         if self.diagonal or (self.columns is None and self.width == 1):
             return weights[..., 0] * values
         if self.columns is not None and self.columns.shape[1] <= _FEW:  # a short sum is slow
+            shape = *values.shape[:-1], -1
             pairs = zip(weights.unbind(-1), self.columns.unbind(1), strict=True)
-            return reduce(torch.add, (own * values.index_select(-1, at) for own, at in pairs))
+            return reduce(
+                torch.add, (own * values.gather(-1, at.expand(shape)) for own, at in pairs)
+            )
         if self.columns is not None:
             return (weights * values[..., self.columns]).sum(-1)
         return _times(weights, values)
@@ -299,7 +302,21 @@ class Affine:
 
     # Evaluating, with any leading dimensions
 
+    @cached_property
+    def _side_by_side(self) -> Tensor | None:
+        """One matrix for many small nodes, as when a loop's results are stacked."""
+        small = sum(t.width for t in self.terms.values()) <= 8 * len(self.terms)
+        if not small or any(
+            t.shape[:-2] != (1,) or wants_gradient(t) for t in list(self.tensors())[1:]
+        ):
+            return None
+        return torch.cat([t.dense().weights for t in self.terms.values()], -1)
+
     def at(self, values: Mapping[int, Tensor]) -> Tensor:
+        if len(self.terms) > _MANY and self._side_by_side is not None:
+            nodes = torch.broadcast_tensors(*(values[number][..., :1] for number in self.terms))
+            nodes = [values[number].expand(*nodes[0].shape[:-1], -1) for number in self.terms]
+            return self.offset + _times(self._side_by_side, torch.cat(nodes, -1))
         total = self.offset
         for number, linear in self.terms.items():
             total = total + linear.apply(values[number])

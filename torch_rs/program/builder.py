@@ -8,17 +8,19 @@ from torch import Tensor
 
 from torch_rs.engine.limits import poll
 from torch_rs.program.affine import INPUT, Affine, Linear, Range, are_equal
-from torch_rs.program.dependence import entries_behind, rows_behind
+from torch_rs.program.dependence import distinct_rows, entries_behind, rows_behind
 from torch_rs.program.program import Intervals, Node, Program, ancestry
 from torch_rs.program.rewrites.rewrite import REWRITES, Operand
 from torch_rs.program.rules import curves
 from torch_rs.program.rules.combinations import MAXIMUM, PRODUCT, SELECT
 from torch_rs.program.rules.curves import ABS, EXP, LOG, LOG1P, Curve
+from torch_rs.program.rules.pick import Pick
 from torch_rs.program.rules.rule import Rule, capped
 from torch_rs.recording.func_wrappers import wants_gradient
 from torch_rs.recording.recording import NoProof
 
 _MAX_NODES, _SHALLOW = 600, 12
+_MANY_ROWS = 64
 _SCANNED = 32  # nodes. Any later one is found by its fingerprint, which costs a host read
 
 
@@ -87,10 +89,16 @@ class Builder:
             MAXIMUM: self.maximum,
             SELECT: self.select,
         }
+        if isinstance(rule, Pick):
+            return self.pick(rule, *args)
         if rule.literal:
             return self.literal(rule, *args)
         if rule is curves.VALID and self.is_nonnegative(args[0]):
             return self.constant(0.0).stretched(args[0].size)
+        if rule is curves.LGAMMA and args[0].size > _MANY_ROWS and args[0].terms:  # it is slow
+            firsts, kinds = distinct_rows(list(args))
+            if 2 * len(firsts) < len(kinds) and not any(map(wants_gradient, args[0].tensors())):
+                return self.node(rule, args[0].rows(firsts)).rows(kinds)
         return operations[rule](*args) if rule in operations else self.node(rule, *args)
 
     def log(self, x: Affine) -> Affine:
@@ -156,10 +164,15 @@ class Builder:
     def select(self, condition: Affine, x: Affine, y: Affine) -> Affine:
         size, chosen = max(condition.size, x.size, y.size), condition.offset > 0.5
         if condition.terms:
-            return self.node(SELECT, condition, x, y)
+            return self.node(SELECT, condition, self._rewritten("branch", x) or x, y)
         if chosen.all() or not chosen.any():
             return (x if chosen.all() else y).stretched(size)
         return self.masked(x.stretched(size), chosen) + self.masked(y.stretched(size), ~chosen)
+
+    def pick(self, rule: Pick, index: Affine, options: Affine) -> Affine:
+        if index.terms or not options.terms:
+            return self.node(rule, index, options)
+        return options.where(rule.between(index.offset, index.offset), 0.0).summed(rule.group)
 
     def masked(self, x: Affine, kept: Tensor) -> Affine:
         """0 for the entries that are not `kept`. What only they need is made harmless too.
@@ -178,6 +191,15 @@ class Builder:
         return x.substituted(made)
 
     # Whole programs
+
+    def rebuilt(self, nodes: dict[int, Node], outputs: list[Affine], x: Affine) -> list[Affine]:
+        """Expressions in these nodes, with x in the place of their unknown."""
+        made = {INPUT: x}
+        for number in sorted(ancestry(nodes, outputs)):
+            node = nodes[number]
+            args = (arg.substituted(made).pruned() for arg in node.args)
+            made[number] = self.apply(node.rule, *args).stretched(node.size)
+        return [output.substituted(made).pruned() for output in outputs]
 
     def inline(self, program: Program, x: Affine, copies: int = 1) -> Affine:
         """The sum of `copies` of a program at x. Its tensors are `(copies, elements or 1, ...)`."""

@@ -67,6 +67,7 @@ def components(nodes: dict[int, Node], needed: dict[int, Tensor]) -> dict[int, T
             owners = owners.repeat_interleave(arg.size // len(owners))
             for source, t in arg.terms.items():
                 used = (t.weights != 0).any(0) & rows_behind(rule, needed[number], arg)[:, None]
+                used = used & needed[source][t.listed()]
                 rows, places = used.nonzero().unbind(1)
                 edges.append(torch.stack([owners[rows], own[source][t.listed()[rows, places]]]))
                 if is_shared and len(rows):

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from itertools import product
 from typing import Any
 
 import torch
@@ -11,8 +12,9 @@ from torch import Tensor
 
 from torch_rs.program.affine import Affine, are_equal
 from torch_rs.program.builder import Builder
-from torch_rs.program.rules.literal import Literal, Pieces
+from torch_rs.program.rules.literal import CAPPED, Literal, Pieces
 from torch_rs.program.rules.opaque import Opaque
+from torch_rs.program.rules.pick import Pick
 from torch_rs.recording.recording import NoProof, Step, leaves, mapped, widened
 
 View = Callable[[Tensor], Tensor]  # a change of shape, written with negative dimensions
@@ -41,6 +43,8 @@ class Fixed:
         return self.values.shape[1:]
 
 
+_INDEXING = ("index", "index_select", "gather", "take", "embedding")
+_MOST_VALUES, _MOST_OPTIONS = 1 << 14, 1 << 24  # of an index, and for all entries of a result
 _PLACEMENT = ("layout", "device", "pin_memory", "non_blocking", "memory_format")
 
 
@@ -215,28 +219,66 @@ class Lowering:
             size = max(sizes[position], 1)
             numbers.copy_(numbers // size * sum(sizes) + numbers % size + sum(sizes[:position]))
         rest = [None if place in data else arg for place, arg in enumerate(args)], kwargs
-        if any(isinstance(part, Varying) for part in leaves(rest)):
-            raise NoProof(f"uses the unknown as an index, in {step.op.overloadpacket.__name__}")
+        unknown = [part for part in leaves(rest) if isinstance(part, Varying)]
         own = [part for part in leaves(rest) if isinstance(part, Fixed) and len(part.values) > 1]
 
         def moved(*indices: Tensor) -> list[Tensor]:
-            supply = iter(indices)
+            """With these in the place of the indices in `own`, and then in `unknown`."""
+            supply = dict(zip(map(id, (*own, *unknown)), indices, strict=True))
             given, named = mapped(
-                lambda p: (
-                    p
-                    if not isinstance(p, Fixed)
-                    else next(supply)
-                    if len(p.values) > 1
-                    else p.values[0]
-                ),
-                rest,
+                lambda p: supply.get(id(p), p.values[0] if isinstance(p, Fixed) else p), rest
             )
-            return list(
-                leaves(step.op(*(data.get(i, arg) for i, arg in enumerate(given)), **named))
-            )
+            return leaves(step.op(*(data.get(i, arg) for i, arg in enumerate(given)), **named))
 
+        source = sources[0] if len(sources) == 1 else Affine.cat(sources)
+        if unknown:
+            name = step.op.overloadpacket.__name__
+            if own or self.elements > 1 or len(places) > 1 or name not in _INDEXING:
+                raise NoProof(f"uses the unknown as an index, in {name}")
+            return [self._indexed(source, unknown, lambda *indices: moved(*indices)[0])]
         results = (
             torch.vmap(moved)(*(part.values for part in own)) if own else [r[None] for r in moved()]
         )
-        source = sources[0] if len(sources) == 1 else Affine.cat(sources)
         return [self.pick(source, numbers) for numbers in results]
+
+    def _indexed(
+        self, source: Affine, indices: list[Varying], moved: Callable[..., Tensor]
+    ) -> Affine:
+        """Each entry of the result as a `Pick` among all that its indices may name."""
+        ends = [self.build.range(index.flat, CAPPED) for index in indices]
+        lows = [
+            low.amin(0).round().view(i.shape) for (low, _), i in zip(ends, indices, strict=True)
+        ]
+        spans = [
+            high.amax(0).round().view(low.shape) - low
+            for (_, high), low in zip(ends, lows, strict=True)
+        ]
+        count = math.prod(float(span.max()) + 1 for span in spans)
+        if not count * self.shape.numel() <= _MOST_OPTIONS or count > _MOST_VALUES:
+            raise NoProof("uses the unknown as an index that has too many values")
+
+        def numbers(*steps: Tensor | int) -> Tensor:
+            parts = zip(lows, spans, steps, strict=True)
+            try:
+                return moved(
+                    *((low + span.clamp(max=step)).long() for low, span, step in parts)
+                ).flatten()
+            except (IndexError, RuntimeError):
+                raise NoProof("uses the unknown as an index that may be out of range") from None
+
+        sizes, first = [int(span.max()) + 1 for span in spans], numbers(*[0] * len(indices))
+        choice = self.build.constant(0.0).stretched(len(first))
+        for place, (index, low) in enumerate(zip(indices, lows, strict=True)):
+
+            def moves(step: Tensor | int, place: int = place) -> Tensor:
+                return numbers(*(step if own == place else 0 for own in range(len(lows)))) != first
+
+            # Which entry of the index each result follows shows a binary digit at a time.
+            entries, followed = self._numbered(index.shape), torch.zeros_like(first)
+            for digit in range(entries.numel().bit_length()):
+                followed += moves((entries >> digit & 1).to(low)).long() << digit
+            steps = (index.flat - low.view(1, -1)).rows(followed).where(moves(1)[None], 0.0)
+            choice = choice * float(sizes[place]) + steps
+        options = torch.stack([numbers(*steps) for steps in product(*map(range, sizes))], 1)
+        rule = Pick(options.shape[1], self.is_literal)
+        return self.build.pick(rule, choice, source.rows(options.flatten()))

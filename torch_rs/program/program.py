@@ -116,9 +116,15 @@ class Program:
 
     def take(self, elements: Tensor) -> "Program":
         """For a program with one leading dimension."""
+        if self._is_shared:
+            return self
         return self.map(
             lambda tensor: tensor if len(tensor) == 1 else tensor.index_select(0, elements)
         )
+
+    @cached_property
+    def _is_shared(self) -> bool:
+        return all(len(tensor) == 1 for tensor in self.tensors())
 
     @cached_property
     def width(self) -> int:
@@ -129,6 +135,11 @@ class Program:
             for arg in args
         )
         return max([self.dimension, *sizes])
+
+    @cached_property
+    def cost(self) -> float:
+        """Of one point, in numbers. A long program costs more than its width."""
+        return max(self.width / 2, self.work / 4)
 
     @cached_property
     def work(self) -> int:

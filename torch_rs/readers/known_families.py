@@ -63,7 +63,7 @@ def given(d: Any, *names: str) -> str:
 
 
 def _has_logits(d: Any) -> bool:
-    """An expanded copy that holds both says so in any case. Torch's clamp gives derived ones away."""
+    """An expanded copy that holds both always says so. Torch's clamp gives derived ones away."""
     if (name := given(d, "probs", "logits")) == "probs" or "probs" not in vars(d):
         return name == "logits"
     is_binary, eps = not isinstance(d, td.Categorical), torch.finfo(d.probs.dtype).eps

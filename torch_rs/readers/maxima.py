@@ -68,12 +68,17 @@ def zoom_all(
 
 
 def climb(
-    function: Function, starts: Tensor, draws: Tensor, generator: Generator, discrete: bool
+    function: Function,
+    starts: Tensor,
+    draws: Tensor,
+    generator: Generator,
+    discrete: bool,
+    enough: float = 10 * _FLAT,
 ) -> tuple[Tensor, Tensor]:
     """The maximum of a multivariate function, and its place; +inf if the ascent never slows.
 
     Steps are multiples of differences of `draws`, so they have the right scales and stay on a
-    simplex. They need no gradient.
+    simplex. They need no gradient. It stops once ten rounds gain less than `enough`.
     """
     event = [None] * (starts.dim() - 2)
     shape, device = (_CLIMB_TRIALS, *starts.shape[:2]), starts.device
@@ -97,7 +102,7 @@ def climb(
         log_step = log_step.clamp(min=-1.0) if discrete else log_step
         if done % 10 == 0:
             gain, earlier = (best - earlier).nan_to_num(0.0, 0.0), best
-            if (gain < 10 * _FLAT).all():
+            if (gain < enough).all():
                 break
     best, index = best.masked_fill(gain > 1, math.inf).max(0, keepdim=True)
     return best[0], place.gather(0, index[(..., *event)].expand(1, *place.shape[1:]))[0]

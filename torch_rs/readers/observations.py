@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.distributions import constraints
 from torch.nn.functional import binary_cross_entropy_with_logits, logsigmoid
 
-from torch_rs.engine.device import under_torch_func
+from torch_rs.engine.device import under_torch_func, unexpanded
 from torch_rs.families.composite import sum_last
 from torch_rs.readers.constraint_edges import (
     claimed_support,
@@ -196,16 +196,29 @@ def _gamma_poisson(d: Any, y: Tensor) -> Tensor:
     return y * logsigmoid(logits) + n * logsigmoid(-logits) + counts
 
 
-def _categorical(d: Any, y: Tensor) -> Tensor:
-    weights = _log_weights(d)
+def _entry(weights: Tensor, y: Tensor) -> Tensor:
     index = y.nan_to_num().clamp(0, weights.shape[-1] - 1).long()[..., None]
     index, weights = torch.broadcast_tensors(index, weights)
     return weights.gather(-1, index[..., :1])[..., 0]
 
 
+def _ordered_logistic(d: Any, y: Tensor) -> Tensor:
+    """sigmoid(b) - sigmoid(a) = sigmoid(b) sigmoid(-a) (1 - exp(a - b))."""
+    cuts = unexpanded(d.cutpoints, 1)
+    gaps = (-torch.expm1(cuts[..., :-1] - cuts[..., 1:])).log()
+    gaps = torch.cat([none := torch.zeros_like(cuts[..., :1]), gaps, none], -1)
+    above, below = (_entry(cuts, y - k) - d.predictor for k in (0, 1))
+    ends = torch.where(y < cuts.shape[-1], logsigmoid(above), 0.0)
+    return ends + torch.where(y > 0, logsigmoid(-below), 0.0) + _entry(gaps, y)
+
+
 def _multinomial(d: Any, y: Tensor) -> Tensor:
     terms = torch.where(y == 0, 0.0, y * _log_weights(d._categorical))
     return (terms - (y + 1).lgamma()).sum(-1) + (y.sum(-1) + 1).lgamma()
+
+
+def _one_hot(d: Any, y: Tensor) -> Tensor:
+    return torch.where(y == 0, 0.0, _log_weights(d._categorical)).sum(-1)
 
 
 def _continuous_bernoulli(d: Any, y: Tensor) -> Tensor:
@@ -243,18 +256,20 @@ def _generalized_pareto(d: Any, y: Tensor) -> Tensor:
 _DENSITIES: dict[Any, Callable[[Any, Tensor], Tensor]] = {
     td.Bernoulli: _bernoulli,
     td.Binomial: _binomial,
-    td.Categorical: _categorical,
+    td.Categorical: lambda d, y: _entry(_log_weights(d), y),
     td.ContinuousBernoulli: _continuous_bernoulli,
     GeneralizedPareto: _generalized_pareto,
     td.Geometric: lambda d, y: _trials(d, 1.0, y),
     td.Kumaraswamy: _kumaraswamy,
     td.Multinomial: _multinomial,
     td.NegativeBinomial: _negative_binomial,
+    td.OneHotCategorical: _one_hot,
     td.Pareto: lambda d, y: d.alpha.log() + d.alpha * (d.scale.log() - y.log()) - y.log(),
     td.Uniform: lambda d, y: 0 * y - (d.high - d.low).log(),
     td.VonMises: _von_mises,
     td.Weibull: _weibull,
     pd.GammaPoisson: _gamma_poisson,
+    pd.OrderedLogistic: _ordered_logistic,
     pd.NanMaskedNormal: td.Normal.log_prob,
     pd.Logistic: lambda d, y: (
         logsigmoid(z := (y - d.loc) / d.scale) + logsigmoid(-z) - d.scale.log()

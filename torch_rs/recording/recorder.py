@@ -126,7 +126,23 @@ class _Exits(Unvalidated):
             read = given if name in _EXITS else [g for g in given if isinstance(g, list | tuple)]
             flaw = f"takes the unknown out of torch, to NumPy or Python, by {name}"
             self.recorder.object_to_reading(mapped(bare, read), flaw)
+        if name == "__getitem__" and any(map(self._is_number, _parts_of(args[1]))):
+            return self._indexed(*args)
         return super().__torch_function__(func, types, args, kwargs)
+
+    def _is_number(self, index: Any) -> bool:
+        is_whole = isinstance(index, Tensor) and index.dtype in (torch.int64, torch.int32)
+        return is_whole and not index.dim() and self.recorder.follows(bare(index))
+
+    def _indexed(self, tensor: Tensor, index: Any) -> Tensor:
+        """torch would read an index without dimensions into Python."""
+        parts = _parts_of(index)
+        shape = tensor[tuple(0 if self._is_number(part) else part for part in parts)].shape
+        return tensor[tuple(p[None] if self._is_number(p) else p for p in parts)].reshape(shape)
+
+
+def _parts_of(index: Any) -> tuple[Any, ...]:
+    return index if isinstance(index, tuple) else (index,)
 
 
 class _Recorder(DispatchMode):

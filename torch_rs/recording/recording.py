@@ -140,6 +140,9 @@ class Recording:
         demand[self.literal].update(slot for slot in self.outputs if isinstance(slot, Slot))
         for step in reversed(self.steps):
             smooth, literal = (not slots.isdisjoint(step.results) for slots in demand)
+            if is_random(step.op):  # it is replayed in float64 alone
+                demand.smooth.update(step.operands() if smooth or literal else ())
+                continue
             if step.jumps and (smooth or literal):
                 demand.literal.update(step.results)
                 smooth, literal = False, True
@@ -223,6 +226,8 @@ def _called(step: Step, args: list[Any], kwargs: dict[str, Any]) -> list[Tensor]
 def _drawn(step: Step, args: list[Any], kwargs: Any, inputs: Sequence[Tensor]) -> list[Tensor]:
     if step.op._schema.is_mutable:  # each point needs a tensor of its own
         args[0] = torch.zeros_like(args[0]) + inputs[0].sum() * 0
+    elif step.op is aten.binomial.default:  # which under vmap batches its first operand alone
+        args = [arg + inputs[0].sum() * 0 for arg in args]
     elif "dtype" in str(step.op._schema):
         kwargs["dtype"] = kwargs.get("dtype") or WORK
     return list(map(widened, _called(step, args, kwargs)))

@@ -88,7 +88,7 @@ class ModelSampler(Sampler):
 
     def _recover(self, fault: Restart) -> bool:
         if not isinstance(fault, Refuted):
-            return any([part.planner.recover() for part in self._joint.parts])  # noqa: C419
+            return any([part.recover() for part in self._joint.parts])  # noqa: C419
         if self.model.graph is not None:  # so it was the reduction
             warn(NOT_REDUCED)
         self._reducing = False
@@ -100,7 +100,7 @@ class ModelSampler(Sampler):
     @torch.no_grad()
     def _exactness(self) -> str:
         self._joint.stage(1, recording=False)  # which raises if no method serves
-        labels = (part.planner.exactness() for part in self._joint.parts)
+        labels = (part.exactness() for part in self._joint.parts)
         return max(labels, key=EXACTNESS.index, default="proved")
 
     def _log_density(self, x: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -32,7 +32,13 @@ class Prior(ABC):
     """A model's density as a prior that we may be able to draw from, times a likelihood."""
 
     likelihood: Program
+    density: Program  # of its draws, if it `can_join`
     is_normalised: bool
+
+    @property
+    @abstractmethod
+    def can_join(self) -> bool:
+        """Whether it can be one component of a proposal."""
 
     @property
     @abstractmethod
@@ -59,6 +65,8 @@ class Unconstrained:
     flat: Callable[[Tensor, Tensor], str] | None = None
     name_point: Callable[[Tensor, Tensor], str] = lambda u, element: "its mode"
     prior: Prior | None = None
+    step: float = 0.1  # standard deviations, over which differences show its shape
+    swaps: Sequence[Tensor] = ()  # orders of the coordinates that may lead to another mode
 
     @property
     def size(self) -> int:

@@ -19,7 +19,7 @@ from torch_rs.models.effects.integrands import Integrands
 ERROR = 2e-9
 _DROP = 22.0  # beyond such a fall, a log-concave function has at most exp(-22) of its mass
 _RIPPLE, _LONGEST_STEP = 2e-4, 0.55  # the step is in units of a loss's argument
-_MOST_NODES, _FEW_ROWS = 300, 1024
+_MOST_NODES, _FEW_ROWS = 500, 1024
 _ROUGH = 1e11  # a magnitude at which rounding is larger than the error of Laplace's formula
 _ORDER, _PIECES, _MOST_SPLITS = 16, 8, 16  # of the panels
 

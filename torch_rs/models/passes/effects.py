@@ -140,7 +140,7 @@ class _Reading:
         own = torch.zeros_like(self.columns)
         own.scatter_reduce_(0, entries.atom, entries.multiplier, "amax")
         own[entries.atom[entries.multiplier != own[entries.atom]]] = 0
-        own *= (build.range(table)[0] >= 0).all(0)[own]
+        own *= self.forms.has_positive_multipliers()
         used, places = own.unique(return_inverse=True)
         logs = Affine.cat([build.log(table.rows(k[None]).pruned()) for k in used]).rows(places)
         kept = (logs.offset.abs() < HUGE).all(0)

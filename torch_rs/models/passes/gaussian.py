@@ -102,7 +102,7 @@ def _centred(forms: LinearForms, squares: Squares) -> Squares | None:
     """
     entries, table, build = squares.entries, forms.multipliers, forms.build
     row, atom, multiplier, coefficient = entries
-    if not 1 < table.size <= _MOST_MULTIPLIERS or not build.is_nonnegative(table):
+    if not 1 < table.size <= _MOST_MULTIPLIERS or not forms.has_positive_multipliers():
         return None
     own = atom.new_zeros(squares.log_scales.size).scatter_reduce(0, atom, multiplier, "amax")
     lacking = own[atom] - multiplier

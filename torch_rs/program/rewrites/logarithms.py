@@ -5,10 +5,11 @@ In the formulas, w and c are positive.
 
 import math
 
-from torch_rs.program.affine import Affine, is_zero
+from torch_rs.program.affine import INPUT, Affine, is_zero
 from torch_rs.program.rewrites.rewrite import Operand, rewrite
-from torch_rs.program.rules.combinations import MAXIMUM, PRODUCT
+from torch_rs.program.rules.combinations import MAXIMUM, PRODUCT, SELECT
 from torch_rs.program.rules.curves import ERF, ERFC, EXP, LOG_NDTR, SIGMOID, SOFTPLUS, TANH
+from torch_rs.program.rules.pick import Pick
 from torch_rs.recording.func_wrappers import wants_gradient
 
 
@@ -57,6 +58,20 @@ def log_of_maximum(x: Operand) -> Affine | None:
     if x.positive_multiple_of is not MAXIMUM or not x.has_nonnegative_args():
         return None
     return x.build.maximum(*map(x.build.log, x.args)) + x.weights.log()
+
+
+@rewrite("log")
+def log_of_a_choice(x: Operand) -> Affine | None:
+    """The log of w times one of several values is log w plus one of their logs, if all are ≥ 0."""
+    found = x.whole.monomial()
+    if found is None or found[0] == INPUT or not (is_zero(x.offset) and (found[1] > 0).all()):
+        return None
+    node = x.build.nodes[found[0]]
+    is_choice = node.rule is SELECT or (isinstance(node.rule, Pick) and not node.rule.literal)
+    if not (is_choice and all(map(x.build.is_nonnegative, node.args[1:]))):
+        return None
+    logs = x.build.apply(node.rule, node.args[0], *map(x.build.log, node.args[1:]))
+    return logs.stretched(node.size).rows(found[2]) + found[1].log()
 
 
 @rewrite("log")

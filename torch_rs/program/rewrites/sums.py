@@ -1,10 +1,11 @@
 """Rewrites of the final sum, which need all of its terms."""
 
+from itertools import permutations
 from typing import TYPE_CHECKING
 
 import torch
 
-from torch_rs.program.affine import Affine, Linear, are_equal, joined
+from torch_rs.program.affine import Affine, Linear, are_equal, is_zero, joined
 from torch_rs.program.program import ancestry
 from torch_rs.program.rewrites.rewrite import Operand, rewrite
 from torch_rs.program.rules.combinations import (
@@ -17,6 +18,7 @@ from torch_rs.program.rules.combinations import (
 )
 from torch_rs.program.rules.curves import EXP, LGAMMA, LOG, SOFTPLUS, SQUARE
 from torch_rs.program.rules.rule import ROUNDING, Rule
+from torch_rs.recording.func_wrappers import wants_gradient
 
 if TYPE_CHECKING:
     from torch_rs.program.builder import Builder
@@ -163,6 +165,24 @@ def dispersed_counts(total: Operand) -> Affine | None:
             output = output - build.node(SCALED_SOFTPLUS, x, logs).summed(x.size)
             break
     return None if output is total.whole else output
+
+
+@rewrite("branch")
+def rise_in_a_branch(x: Operand) -> Affine | None:
+    """lgamma(u + h) - lgamma(u) is a `Rise`, for a constant h ≥ 0, as in a binomial's count."""
+    build, whole = x.build, x.whole
+    parts = {
+        n: Operand(build, Affine(0 * whole.offset[:1], {n: t}))
+        for n, t in whole.terms.items()
+        if n in build.nodes and build.nodes[n].rule is LGAMMA
+    }
+    for (first, upper), (second, lower) in permutations(parts.items(), 2):
+        if upper.rule is lower.rule is LGAMMA and is_zero(upper.weights + lower.weights):
+            step = (upper.args[0] - lower.args[0]).pruned()
+            if not step.terms and not wants_gradient(step.offset) and step.offset.min() >= 0:
+                rises = build.node(RISE, lower.args[0], step) * upper.weights
+                return _without(whole, [first, second]) + rises
+    return None
 
 
 @rewrite("sum")

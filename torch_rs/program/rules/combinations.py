@@ -213,12 +213,7 @@ class LogSumExp(Rule):
         """Faster than torch's, whose sum over few entries, and whose underflow, are slow."""
         terms = capped(self._grouped(args[0]))
         if self.group == 2:
-            first, second = terms.unbind(-1)
-            top = first.maximum(second).detach()
-            return (
-                top
-                + ((first - top).clamp(min=-700).exp() + (second - top).clamp(min=-700).exp()).log()
-            )
+            return torch.logaddexp(*terms.unbind(-1))
         top = terms.detach().amax(-1, True)
         return (
             top[..., 0] + ((terms - top).clamp(min=-700).exp() @ terms.new_ones(self.group)).log()
