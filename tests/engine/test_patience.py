@@ -1,4 +1,4 @@
-"""When the default limits give up. A second passes whenever the time is read."""
+"""When the default limits give up. That goes by the work, and never by the clock."""
 
 import math
 
@@ -7,8 +7,12 @@ import torch
 from torch.distributions import MultivariateNormal, Uniform
 
 import torch_rs as rs
+from torch_rs.engine import limits
 
-pytestmark = pytest.mark.usefixtures("clock")
+
+@pytest.fixture(autouse=True)
+def little_patience(monkeypatch, clock):
+    monkeypatch.setattr(limits, "_PATIENCE", 1e7)
 
 
 def normal(loc=0.0):
@@ -32,7 +36,7 @@ def opening_late(chunks):
 
 def test_a_costly_hopeless_element_ends_the_call_and_keeps_the_others_draws():
     sampler = rs.Constrained(normal(torch.tensor([[0.0], [9.0]])), in_the_ball)
-    with pytest.raises(rs.BudgetError, match=r"none of .* in 12 s.*set max_seconds") as caught:
+    with pytest.raises(rs.BudgetError, match=r"none of .* gave up.*set max_seconds") as caught:
         sampler.sample((20_000,))
     assert caught.value.elements == [(1,)]
     assert in_the_ball(caught.value.samples[:, 0]).all()
@@ -40,7 +44,7 @@ def test_a_costly_hopeless_element_ends_the_call_and_keeps_the_others_draws():
 
 @pytest.mark.parametrize("limit", [{"max_seconds": math.inf}, {"max_rejections": 10**8}])
 def test_a_limit_of_the_users_own_waits(limit):
-    with pytest.raises(rs.BudgetError, match="in 12 s"):
+    with pytest.raises(rs.BudgetError, match="gave up"):
         rs.Constrained(normal(), opening_late(40)).sample()
     assert rs.Constrained(normal(), opening_late(40), **limit).sample()[0] > 0
 
@@ -51,7 +55,7 @@ def test_acceptance_probabilities_tell_the_slow_from_the_hopeless(rate):
     if rate > 1e-8:
         assert sampler.sample((3,)).shape == (3,)
     else:
-        with pytest.raises(rs.BudgetError, match="in 12 s"):
+        with pytest.raises(rs.BudgetError, match="gave up"):
             sampler.sample((3,))
 
 
@@ -67,6 +71,21 @@ def test_an_element_that_has_had_a_draw_is_waited_for():
 
 
 def test_fill_gives_up_only_on_a_cover_that_does_not_shrink():
-    with pytest.raises(rs.BudgetError, match="no nearer to coalescing in 12 s"):
+    with pytest.raises(rs.BudgetError, match="no nearer to coalescing, so we gave up"):
         rs.Fill(rs.Ising.grid(32, 32, 1.0, periodic=True)).sample()
     assert rs.Fill(rs.Ising.grid(32, 32, 0.38), initial_steps=1).sample().shape == (32, 32)
+
+
+def test_a_costly_function_gets_fewer_proposals_and_the_same_number_each_time():
+    def proposals(width):
+        weights, seen = torch.ones(10, width), []
+
+        def never(x):
+            seen.append(x.numel())
+            return (x @ weights).sum(-1).isnan()
+
+        with pytest.raises(rs.BudgetError, match="gave up"):
+            rs.Constrained(normal(), never).sample()
+        return sum(seen)
+
+    assert proposals(300) == proposals(300) < proposals(1) / 3

@@ -1,4 +1,5 @@
 import math
+from types import SimpleNamespace
 
 import pyro.distributions as pd
 import pytest
@@ -21,7 +22,7 @@ TARGETS = {
 
 
 def hat_of(target):
-    return BoxHat.of(Frame(target, target.proof))
+    return BoxHat.of(next(Frame.each(target, target.proof)))
 
 
 @pytest.mark.parametrize("name", TARGETS)
@@ -47,7 +48,9 @@ def test_the_orthants_of_a_normal_have_the_mass_of_its_best_tangents():
 def test_a_cut_takes_the_axis_along_which_the_density_bends():
     program = problem(lambda x: -(x[1] ** 2) / 2 - x[0], 2).proof
     boxes = Boxes.orthants(double([[-9.0, -9.0]]), double([[9.0, 9.0]])).fitted(program, 3)
-    halves = boxes.cut(program, double([20.0]))
+    halves = boxes.cut(
+        SimpleNamespace(program=program, log_guess=double([20.0]), curved=torch.ones(2) > 0)
+    )
     assert (halves.high - halves.low)[:, 0].eq(9).all()
     assert halves.log_mass.logsumexp(0) < boxes.log_mass.logsumexp(0) - 0.1
 

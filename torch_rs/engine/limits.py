@@ -16,7 +16,9 @@ from torch_rs.errors import BudgetError, Fault
 
 _BAR_DELAY = 2.0  # seconds
 _SHORT_CALL = 0.1  # seconds; a call without draws that is so short shows no bar, even if asked to
-_PATIENCE = 12.0  # seconds without a sign of a draw, after which the default limits end a call
+_PATIENCE = (
+    5e9  # numbers computed without a sign of a draw, after which the default limits end a call
+)
 _FAIR_TRIAL = 10_000  # rejections, before which they do not
 DEFAULT_REJECTIONS = 10**8
 
@@ -69,8 +71,8 @@ class Watch:
         self._remedy = f"The time went into {phase}."  # or else the last stage's
         self._expected = 0.0  # the sum of those rejections' acceptance probabilities
         self._doubt: Fault | None = None  # raised if the default limits' patience runs out
-        self._now = self._last_draw = time.monotonic()
-        self._start: float = self._now if self._host is self else self._host._start
+        self.idle_work = 0.0  # the numbers computed in that doubt
+        self._start: float = time.monotonic() if self._host is self else self._host._start
         self._stop: threading.Event | None = outer._stop if outer else None
         self._bar: Any = None
         self._timed: list[Watch] = (
@@ -107,25 +109,28 @@ class Watch:
         if self.rejections >= self.limits.max_rejections:
             raise fault()
         if finished:
-            self._doubt = None
+            self._doubt, self.idle_work = None, 0.0
         elif self.rejections >= _FAIR_TRIAL and self._expected < math.inf:
             in_reach = self._expected * self.limits.max_rejections >= self.rejections
             self._doubt = None if in_reach else fault()
         if self.finished < self.total:
             self.poll()
-        self._last_draw = self._now if finished else self._last_draw
+
+    @property
+    def is_in_doubt(self) -> bool:
+        return self._doubt is not None and self.limits.are_default
 
     def poll(self) -> None:
         if self._stop is not None and self._stop.is_set():
             raise CancelledError
-        self._now = time.monotonic()
-        elapsed = self._now - self._start
+        now = time.monotonic()
+        elapsed = now - self._start
         for watch in self._timed:
-            if self._now - watch._start > (watch.limits.max_seconds or 0.0):
+            if now - watch._start > (watch.limits.max_seconds or 0.0):
                 raise TimeUp(watch.limits, watch._too_slow())
-        if self._doubt and self.limits.are_default and self._now - self._last_draw > _PATIENCE:
+        if self._doubt and self.limits.are_default and self.idle_work > _PATIENCE:
             remedy = f"{self._doubt.remedy} To wait longer, set max_seconds."
-            raise Fault(BudgetError, f"{self._doubt.cause} in {_PATIENCE:g} s", remedy)
+            raise Fault(BudgetError, f"{self._doubt.cause}, so we gave up", remedy)
         if elapsed >= self._bar_delay:
             if self.limits.progress or _has_viewer():
                 self._show()

@@ -3,7 +3,7 @@
 import math
 from collections import abc
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, nullcontext
 from dataclasses import dataclass
 from itertools import chain, islice
 
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torch_rs.engine.device import WORK, chunk_size, evenly, spans
 from torch_rs.engine.limits import Watch, inner_watch
+from torch_rs.engine.meter import Meter
 from torch_rs.engine.random import Generator, spawn
 from torch_rs.engine.record import Record
 from torch_rs.engine.slots import Slots
@@ -20,6 +21,7 @@ from torch_rs.engine.threads import in_order
 
 _SHARED_FROM = 3  # chunks in a round, which outweigh the start of threads
 _MOST_THREADS = 64
+_OPERATIONS = 30  # on each number of a proposal
 _REVIEWED = 8  # draws of a call, and as many other proposals
 Review = Callable[[Tensor, Tensor], None]  # checks a few proposals, given their elements
 _Outcome = tuple[Chunk, Proposals, Tensor | None]  # None if all are draws, and in their slots
@@ -55,6 +57,8 @@ class Loop:
                     self._reviewed(chunk, proposals, accepted)
                 charged = chunk.count * max(chunk.width, stage.least_width)
                 expected = 0.0 if kept else self._expected_draws(stage, chunk, proposals)
+                if stage.portable and self.watch.is_in_doubt:  # its threads have no meter
+                    self.watch.idle_work += _OPERATIONS * charged * stage.cost
                 self.watch.count(charged, kept, stage.budget_remedy, expected)
                 if not self.slots.missing:
                     return
@@ -88,7 +92,9 @@ class Loop:
 
         def decide(job: tuple[Chunk, Generator]) -> _Outcome:
             chunk, generator = job
-            proposals = stage.attempt(chunk, generator)
+            is_metered = self.watch.is_in_doubt and not stage.portable
+            with Meter(self.watch) if is_metered else nullcontext():
+                proposals = stage.attempt(chunk, generator)
             accepted = stage.accept(proposals, chunk.sources, generator)
             if accepted is None and slots_are_known:
                 self.slots.write(proposals.values, chunk.rows, chunk.columns, proposals.fresh)

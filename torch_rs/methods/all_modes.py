@@ -12,7 +12,7 @@ from torch_rs.methods.student_mixture import FREEDOM, StudentMixture, floored
 from torch_rs.targets.unconstrained import Unconstrained
 
 _MOST_MODES, _MOST_IF_SWAPPED = 12, 120
-_FEWEST_STARTS, _MOST_STARTS = 16, 96
+_FEWEST_STARTS, _MOST_STARTS, _SHELLS = 16, 96, 8
 _BUDGET = 6e5  # numbers for one point of each start, times the square of the dimension
 
 
@@ -22,6 +22,8 @@ def at_the_modes(target: Unconstrained, generator: Generator) -> StudentMixture:
     highest = found.height.argmax(0), target.elements
     top = _from(target, found.point[highest][None], 90)
     limits_of(target, Modes(*(part[0] for part in top)))
+    if (far := _in_shells(target, top, generator)) is not None:
+        found = _joined(found, _from(target, far, 30))
     modes = _distinct(_joined(top, found), _MOST_MODES)
     fresh = modes.point if target.swaps and len(modes.point) > 1 else modes.point[:0]
     while len(fresh) and (count := len(modes.point)) < _MOST_IF_SWAPPED:
@@ -51,6 +53,21 @@ def _starts(target: Unconstrained, generator: Generator) -> Tensor:
     if target.prior is None or target.prior.cost is None:
         return starts
     return torch.cat([starts, target.prior.draw(max(2 * count // 3, 3), generator)])
+
+
+def _in_shells(target: Unconstrained, top: Modes, generator: Generator) -> Tensor | None:
+    """The highest of many points at each of several distances from the mode."""
+    (size, dimension), start = target.start.shape, target.start
+    count = min(4096, int(_BUDGET / size / max(target.cost, 16)))
+    if count < 8**dimension / 2:  # they would meet nothing narrow
+        return None
+    z = standard_normal((_SHELLS, count, size, dimension), start, generator)
+    levels = torch.arange(_SHELLS * count, device=z.device).view(_SHELLS, count, 1, 1) / count
+    z = z / z.norm(dim=-1, keepdim=True) * 5 * 1.6**levels
+    points = top.point[0] + (top.axes[0] * z[..., None, :]).sum(-1)
+    heights = target.log_density(points.flatten(0, 1), target.elements).view(points.shape[:3])
+    best = heights.nan_to_num(-math.inf, -math.inf, -math.inf).argmax(1, True)
+    return points.take_along_dim(best[..., None], 1)[:, 0]
 
 
 def _from(target: Unconstrained, starts: Tensor, iterations: int) -> Modes:

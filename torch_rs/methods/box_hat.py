@@ -18,6 +18,9 @@ from torch_rs.targets.coordinates_map import REAL_LIMIT
 _OVERHEAD = 1e6  # of a round of cuts, in numbers
 _BUDGET = 1.2e9  # numbers that the planes of one element may compute
 _PATIENCE = _BUDGET / 8  # and while its hat is useless
+_HALF_A_SEARCH = 6e3, 1e7  # evaluations of the density, and numbers beside those
+_FEW_HEAVY, _FEW_CURVED = 100, 3  # boxes, and axes
+_BOX_WORK = 60  # numbers that a plane costs beside its program
 _MAX_NODES = 100  # along a longer chain, the intervals grow useless
 _WASTE = math.log(300)  # proposals for one draw, above which a hat is cut however few the draws
 USELESS = math.log(1e4)
@@ -43,14 +46,14 @@ class BoxHat:
     spent: float  # numbers computed so far
 
     @classmethod
-    def of(cls, frame: Frame) -> "BoxHat | None":
-        """A first hat, unless that of some element stays useless."""
+    def of(cls, frame: Frame, can_search: bool = False) -> "BoxHat | None":
+        """A first hat, unless that of some element stays useless, or looks as if it would."""
         program, (size, dimension) = frame.program, frame.centre.shape
         steps = 1 if dimension == 1 and size * program.work > 1e5 else 3
         boxes = Boxes.orthants(frame.low, frame.high).fitted(program, steps)
         boxes = boxes.refitted(frame)
         hat = cls(frame, boxes.surveyed(frame, 0), len(boxes) * steps * PLANE_COST * program.work)
-        useful = hat._make_useful()
+        useful = hat._make_useful(can_search)
         hat._require_no_mass_at_the_limits()
         return hat.refined(1) if useful else None
 
@@ -66,7 +69,7 @@ class BoxHat:
         found = found.maximum(self.frame.log_guess) if trusting else found
         return (self.log_mass() - found).clamp(min=0)
 
-    def _make_useful(self) -> bool:
+    def _make_useful(self, can_search: bool) -> bool:
         """Each element gets the patience that it would get alone.
 
         So that a hopeless batch fails soon, only the first patience is shared by all. Then one
@@ -74,7 +77,7 @@ class BoxHat:
         """
         shared, width = self.spent + _PATIENCE, 1
         front = torch.zeros_like(self.frame.log_guess, dtype=torch.bool)
-        own = torch.zeros_like(self.frame.log_guess)
+        own, all_cuts = (torch.zeros_like(self.frame.log_guess) for _ in range(2))
         while (useless := (log_waste := self.log_waste()) > USELESS).any():
             if self._room(shared) >= 1:
                 chosen = self._heaviest(log_waste, log_waste > _WASTE, self._room(shared))
@@ -88,8 +91,26 @@ class BoxHat:
                 raise TooManyBoxes
             cuts = self._counts(chosen)
             own += cuts * self._cut_cost + (cuts > 0) * self._round_cost
+            all_cuts += cuts
+            if can_search and (useless & self._is_spreading(cuts, all_cuts)).any():
+                return False
             self._cut(chosen)
         return True
+
+    def _is_spreading(self, cuts: Tensor, all_cuts: Tensor) -> Tensor:
+        """Whether many boxes stay heavy, at a cost of half the search that would follow.
+
+        Where a proof succeeds they are few, or a few for each orthant of a log-concave density.
+        """
+        program, target = self.frame.program, self.frame.target
+        if program.dimension == 1 or target.has_cells:
+            return torch.zeros_like(cuts, dtype=torch.bool)
+        curved = int(self.frame.curved.sum())
+        affordable = _HALF_A_SEARCH[1] / (program.work + _BOX_WORK)
+        affordable += _HALF_A_SEARCH[0] * (curved <= _FEW_CURVED)
+        costly = all_cuts * Boxes.cut_cost(program.dimension) > affordable
+        most = _FEW_HEAVY * (curved <= _FEW_CURVED) + 3 * 2**program.dimension * (curved <= 1)
+        return costly & (cuts > most)
 
     def refined(self, count: float, trusting: bool = True) -> "BoxHat":
         """Cut boxes while that costs less than the rejections that it saves among `count` draws."""

@@ -179,17 +179,17 @@ class Boxes:
         if not heavy.any():
             return self
         own = self.take(heavy).fitted(frame.program, 4)
-        rising = own._rises(~frame.curved)
-        rising &= own.log_mass > pick(frame.log_guess, own.owner) + 3 * _HEAVY
-        lost, step = own.take(rising), chunk_size(heavy.device) // frame.program.width
+        is_lost = own._is_lost(frame)
+        lost, step = own.take(is_lost), chunk_size(heavy.device) // frame.program.width
         rescued = (
-            lost.take(span)._by_newton(frame.program, ~frame.curved)
+            lost.take(span)._by_newton(frame)
             for span in spans(len(lost), step // (frame.program.dimension + 1))
         )
-        return Boxes.cat([self.take(~heavy), own.take(~rising), *rescued])
+        return Boxes.cat([self.take(~heavy), own.take(~is_lost), *rescued])
 
-    def _by_newton(self, program: Program, concave: Tensor) -> "Boxes":
+    def _by_newton(self, frame: Frame) -> "Boxes":
         """Where the whitening is far off, steps along single axes find no tangent that falls."""
+        program, concave = frame.program, ~frame.curved
         axes, boxes, point = concave.nonzero()[:, 0], self, self._restarted().point
         eye = torch.eye(len(concave), dtype=point.dtype, device=point.device)[axes]
         moves, outward = torch.cat([0 * eye[:1], eye])[:, None], self._outward()[:, axes]
@@ -207,9 +207,15 @@ class Boxes:
             point = point + (step - depth[:, axes]).nan_to_num(0.0).clamp(-1e9, 1e9) @ eye
             found = self._under(self._touched_at(point, program))
             boxes = boxes._or_lower(found.slope, found.top)
-            if not boxes._rises(concave).any():
+            if not boxes._is_lost(frame).any():
                 break
         return boxes
+
+    def _is_lost(self, frame: Frame) -> Tensor:
+        """Whether a hat is far too heavy, and its tangent is to blame."""
+        excess, concave = self.log_mass - pick(frame.log_guess, self.owner), ~frame.curved
+        is_far_off = (excess > 30 * (_HEAVY + self.gap)) & concave.any()
+        return (excess > 3 * _HEAVY) & (self._rises(concave) | is_far_off)
 
     def _rises(self, concave: Tensor) -> Tensor:
         """Whether the hat fails to fall along one of these axes, on which the box has no end."""

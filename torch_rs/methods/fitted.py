@@ -82,11 +82,12 @@ class _Proposal:
         """z, u and the log density of u."""
         z = self.mixture.with_tails.draw(count, size, generator)
         u, log_slope = (z, 0 * z[..., 0]) if self.warp is None else self.warp.to_u(z)
-        if self.prior is not None and self.warp is not None:
+        if self.prior is not None:
             chosen = uniform((count, size), z.device, generator) < _PRIOR_SHARE
             if own := int(chosen.sum()):
                 u[chosen] = (points := self.prior.draw(own, generator))[:, 0]
-                z[chosen], log_slope[chosen] = (part[:, 0] for part in self.warp.to_z(points))
+                if self.warp is not None:
+                    z[chosen], log_slope[chosen] = (part[:, 0] for part in self.warp.to_z(points))
         return z, u, self._log_density(z, u, log_slope)
 
     def at(self, z: Tensor) -> tuple[Tensor, Tensor]:
@@ -120,6 +121,7 @@ class _Searched(NamedTuple):
     top: Tensor  # the highest ratio
     place: Tensor  # its z
     log_rate: Tensor
+    fit: float  # the least share of its draws that importance sampling could use
     floor: Tensor  # of the mixture's log density, below which a point is remote
 
 
@@ -141,7 +143,7 @@ class Fitted(Stage):
         for _ in range(3):
             sample = self._sample(self.proposal, self._for_fits)
             self.proposal = _Proposal(self.proposal.mixture.refitted(sample.z, sample.log_ratio))
-        self._is_warped = False
+        self._is_improved = False
         self.search_again()
 
     def log_bound(self) -> Tensor:
@@ -197,15 +199,13 @@ class Fitted(Stage):
         )
         top = top.maximum(sample.log_ratio.amax(0))
         floor = mixture.each(sample.z[:512]).amax(-1).nanquantile(0.4, 0) - _REMOTE - 2
-        return _Searched(
-            proposal, top, place, (sample.log_mass() - top).nan_to_num(-math.inf), floor
-        )
+        log_rate = (sample.log_mass() - top).nan_to_num(-math.inf, neginf=-math.inf)
+        fit = 1 / float(sample.log_ratio.softmax(0).square().sum(0).max()) / self.count
+        return _Searched(proposal, top, place, log_rate, fit, floor)
 
-    def _warped(self) -> _Proposal:
+    def _warped(self, prior: Prior | None) -> _Proposal:
         """Each round fits a warp to all points so far. Early weights are tempered."""
-        target, (size, dimension) = self.target, self.target.start.shape
-        prior = target.prior if size == 1 and target.prior and target.prior.can_join else None
-        zeros = torch.zeros_like(target.start[:, None])
+        dimension, zeros = len(self.target.in_logs), torch.zeros_like(self.target.start[:, None])
         normal = StudentMixture(
             zeros, (zeros + 1).diag_embed(), zeros[..., 0], zeros[0, :, 0] + FREEDOM, True
         )
@@ -226,9 +226,15 @@ class Fitted(Stage):
     def search_again(self) -> None:
         """Improve the proposal for as long as the rate is poor."""
         best = found = self._search(self.proposal)
-        can_warp = self.count >= 256 * best.place.shape[1]
-        if not best.log_rate.min() > _GOOD and can_warp and not self._is_warped:
-            self._is_warped, found = True, self._search(self._warped())
+        if not best.log_rate.min() > _GOOD and not self._is_improved:
+            self._is_improved, prior, (size, dimension) = True, self.target.prior, best.place.shape
+            prior = prior if size == 1 and prior is not None and prior.can_join else None
+            # A warp suits one mode. Several that each fit well need only heavier tails.
+            has_modes = (self.proposal.mixture.log_weight.amax(1) < -0.5).all() and best.fit > 0.2
+            if self.count >= 256 * dimension and not has_modes:
+                found = self._search(self._warped(prior))
+            elif prior is not None:
+                found = self._search(replace(self.proposal, prior=prior))
             best = found = max(best, found, key=lambda own: float(own.log_rate.min()))
         idle = 0
         for _ in range(_MAX_ADDED):

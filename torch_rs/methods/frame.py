@@ -17,7 +17,7 @@ from torch_rs.targets.coordinates_map import REAL_LIMIT
 from torch_rs.targets.unconstrained import Unconstrained, around, in_chunks, require_same
 
 _ROOM = 0.5  # standard deviations from the mode to a bound, for a value to be straightened
-_WIDE = 4.0  # standard deviations, over which we look for gaps
+_WIDE = 100.0  # standard deviations, over which we look for gaps
 
 
 class Frame:
@@ -90,14 +90,15 @@ class Frame:
         room = self.straight.room(self._unwhitened(z, elements))
         return values.masked_fill((room <= 0).any(-1), -math.inf)
 
-    def gaps(self, wide: Tensor) -> Tensor:
+    def _gaps(self, wide: Tensor) -> Tensor:
         """Between planes and the density near the mode, on boxes that are wide in some axes."""
         own = evenly(len(self.centre), min(3, len(self.centre)), self.centre.device)
-        program, wide = self.program.take(own), wide[:, None].expand(-1, len(own), -1)
-        point = around(self.centre[:1] * 0)[0].abs().expand(wide.shape) / 2
-        intervals = program.intervals(point - wide, point + (_WIDE - 1) * wide)
-        plane = program.plane(point, intervals)
-        return (plane.height - plane.value).nan_to_num(math.inf).amax(1)
+        points = around(self.centre[:1] * 0)[:2, None].expand(-1, len(wide), len(own), -1) / 2
+        points, wide = torch.cat([points, -points]), wide[:, None]
+        program = self.program.take(own)
+        low, high = (points - wide).maximum(self.low[own]), (points + wide).minimum(self.high[own])
+        plane = program.plane(points, program.intervals(low.minimum(points), high.maximum(points)))
+        return (plane.height - plane.value).nan_to_num(math.inf).amax((0, 2))
 
     @cached_property
     def curved(self) -> Tensor:
@@ -105,9 +106,9 @@ class Frame:
         in_logs = self.target.in_logs
         if len(in_logs) == 1:
             return torch.ones_like(in_logs)
-        each = torch.eye(len(in_logs)).to(self.centre)
-        order = (self.gaps(each).clamp(min=1e-3) + 1e-3 * in_logs).argsort(stable=True)
-        return (self.gaps(each[order].cumsum(0)).cummax(0).values > 0.02)[order.argsort()]
+        each = _WIDE * torch.eye(len(in_logs)).to(self.centre)
+        order = (self._gaps(each).clamp(min=1e-3) + 1e-3 * in_logs).argsort(stable=True)
+        return (self._gaps(each[order].cumsum(0)).cummax(0).values > 0.02)[order.argsort()]
 
 
 def _modes_of(

@@ -35,6 +35,8 @@ HandOver = Callable[[Status, float], Stage | None]  # given what it would cost t
 class Problem:
     """A density in the forms that methods work on. A model has the unconstrained one alone."""
 
+    can_search = False  # whether a bound may be searched for, if a proof fails
+
     def __init__(self, density: Target | Unconstrained) -> None:
         self.density, self.size = density, density.size
         self.is_product = isinstance(density, Target)

@@ -72,7 +72,7 @@ class PlanesOnBoxes(Method):
         width = min(affordable_elements(program), target.size)
         while width:
             try:
-                hats = _Hats(target, width)
+                hats = _Hats(target, width, problem.can_search)
                 return hats if all(hats.part(number).first for number in hats.numbers) else None
             except TooManyBoxes:
                 width //= 4
@@ -89,9 +89,10 @@ class PlanesOnBoxes(Method):
 class Planes:
     """The hats of one target. Each follows from the first and a count, so a seed repeats a call."""
 
-    def __init__(self, target: Unconstrained) -> None:
+    def __init__(self, target: Unconstrained, can_search: bool) -> None:
         assert isinstance(target.proof, Program)
-        self.first = next(filter(None, map(BoxHat.of, Frame.each(target, target.proof))), None)
+        hats = (BoxHat.of(frame, can_search) for frame in Frame.each(target, target.proof))
+        self.first = next(filter(None, hats), None)
         self._stages: dict[tuple[int, bool], PlanesStage] = {}
 
     def stage(self, count: float, trusting: bool = True) -> "PlanesStage":
@@ -142,8 +143,8 @@ class PlanesStage(Stage):
 class _Hats:
     """The first ones are kept as far as memory allows, and so is the last that was asked for."""
 
-    def __init__(self, target: Unconstrained, width: int) -> None:
-        self.target, self.width = target, width
+    def __init__(self, target: Unconstrained, width: int, can_search: bool) -> None:
+        self.target, self.width, self.can_search = target, width, can_search
         self.numbers = range(math.ceil(target.size / width))
         self._kept: dict[int, Planes] = {}
 
@@ -154,7 +155,7 @@ class _Hats:
                 self._kept.popitem()
             own = self.target.elements[number * self.width :][: self.width]
             with among(own if len(self.numbers) > 1 else None):
-                self._kept[number] = Planes(self.target.take(own))
+                self._kept[number] = Planes(self.target.take(own), self.can_search)
         return self._kept[number]
 
 

@@ -42,6 +42,7 @@ class Planner:
             for kind in METHODS
             if (not only or kind.name in only) and kind.applies(problem)
         ]
+        problem.can_search = any(method.searches for method in self.methods)
 
     def stage(self, job: Job, otherwise: float = math.inf) -> Stage | None:
         """Set methods up, the cheapest first, until no other one could cost less than the best.

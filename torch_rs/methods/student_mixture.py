@@ -14,6 +14,7 @@ from torch_rs.families.discrete import Categorical
 from torch_rs.families.family import standard_gamma, standard_normal
 
 FREEDOM = 8.0
+_MOST_TAILS = 24
 
 
 @dataclass
@@ -91,12 +92,18 @@ class StudentMixture:
 
     @cached_property
     def with_tails(self) -> "StudentMixture":
-        """With a wide Cauchy at its heaviest component."""
-        heaviest = (
-            torch.arange(len(self.centre), device=self.centre.device),
-            self.log_weight.argmax(1),
+        """With a wide Cauchy at each of its heaviest components."""
+        log_weight, order = self.log_weight.topk(min(len(self.freedom), _MOST_TAILS), 1)
+        centre = self.centre.take_along_dim(order[..., None], 1)
+        axes = self.axes.take_along_dim(order[..., None, None], 1)
+        weights = self.log_weight + math.log(0.95), log_weight.log_softmax(1) + math.log(0.05)
+        return StudentMixture(
+            torch.cat([self.centre, centre], 1),
+            torch.cat([self.axes, 2 * axes], 1),
+            torch.cat(weights, 1),
+            torch.cat([self.freedom, torch.ones_like(log_weight[0])]),
+            self.is_product,
         )
-        return self.joined(self.centre[heaviest], 2 * self.axes[heaviest], 0.05, 1.0)
 
 
 def floored(log_weights: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_rs.engine.device import constant
 
 _FREEDOM, _STEPS = 5.0, 4  # of the residuals that the regressions allow for, and their iterations
-_SEEN, _STRONG = 3.0, 0.5  # a standardised coordinate, and an effect that must be a straight line
+_SEEN, _STRONG = 2.7, 0.5  # a standardised coordinate, and an effect that must be a straight line
 _SIGNIFICANT = 0.06  # a smaller effect of a standardised coordinate is taken for noise
 _SHIFTS, _WIDTHS = [0.002, 0.05, 0.5, 0.95, 0.998], [0.05, 0.2, 0.6, 2.0, 30.0]
 
@@ -33,11 +33,8 @@ class Warp:
 
     def _location_and_scale(self, place: int, x: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
         linear, curved, by_scale, _ = _parts(self.steps[place], place)
-        features = _features(z[..., :place].clamp(-_SEEN, _SEEN))
-        # Beyond what the fit has seen, too small a scale does less harm than too large a one.
-        log_scale = (
-            (features * by_scale).sum(-1).minimum((_features(z[..., :place]) * by_scale).sum(-1))
-        )
+        features = _features(z[..., :place])
+        log_scale = (features * by_scale).sum(-1)
         location = (x[..., :place] * linear[:, 1:]).sum(-1) + linear[:, 0]
         return location + log_scale.exp() * (features[..., 1:] * curved).sum(-1), log_scale
 
@@ -84,8 +81,8 @@ def _parts(step: Tensor, place: int) -> list[Tensor]:
 
 
 def _features(z: Tensor) -> Tensor:
-    """A constant, and for each coordinate a line and a hinge. Far out they grow only slowly."""
-    z = 5 * (z / 5).asinh()
+    """A constant, and a line and a hinge for each coordinate, as far as the fit has seen it."""
+    z = z.clamp(-_SEEN, _SEEN)
     return torch.cat([z.new_ones(*z.shape[:-1], 1), z, 2 * (1 + z.square()).sqrt() - 2.7], -1)
 
 

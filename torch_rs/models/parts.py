@@ -78,7 +78,7 @@ class Part:
             else None,
             name_point=lambda u, own: model.name_point(self._point(u, own), self.coordinates[own]),
             prior=_Prior(self, prior == "normalised") if drawable else None,
-            step=1.0 if model.levels[self.coordinates].any() else 0.1,
+            has_cells=bool(model.levels[self.coordinates].any()),
             swaps=self._swaps(),
         )
         self.planner = Planner(self.target, only)
@@ -155,9 +155,8 @@ class Part:
         """Whether it has more discrete coordinates than a hat or a search can step through."""
         levels = self.model.levels[self.coordinates[0]]
         many = (levels > 0).sum() > _FEW_DISCRETE or is_finite(levels).sum() > 1
-        return bool(
-            many and levels[levels > 0].prod() > (MAX_STRATA if self.graph else _FEW_STATES)
-        )
+        most = _FEW_STATES if self.graph is None else MAX_STRATA
+        return bool(many and levels[levels > 0].prod() > most)
 
     def _named(self, chosen: Tensor | slice = slice(None)) -> str:
         names = self.model.sites_at(self.coordinates[0, chosen])
@@ -189,9 +188,9 @@ class Part:
             obstacle = f"{self.graph.obstacle} " if self.graph and self.graph.obstacle else ""
             raise ValueError(
                 f"the model is too large for rejection sampling: it has {self.dimension:,} latent "
-                f"dimensions that depend on each other, in {self._named()}. The limit is {MAX_DIMENSION} "
-                f"unless the data say little. {obstacle}Use NUTS, or a Gibbs sampler with Product "
-                "for the conditionals."
+                f"dimensions that depend on each other, in {self._named()}. The limit is "
+                f"{MAX_DIMENSION} unless the data say little. {obstacle}Use NUTS, or a Gibbs "
+                "sampler with Product for the conditionals."
             )
         raise ValueError(
             f"the model has no proved bound, because it {self.target.flaw}. "

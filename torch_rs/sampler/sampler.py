@@ -50,7 +50,7 @@ class Sampler(TorchDistribution):
     Args:
         max_rejections: A call raises `BudgetError` after so many rejections in a row.
         max_seconds: Any call, the constructor too, raises `BudgetError` after so long. If neither
-            limit is set, a draw gives up after 12 s without a sign of success.
+            limit is set, a draw gives up after much work without a sign of success.
         progress: Whether to show a progress bar. By default it appears once a call has taken
             2 s, on a terminal or in a notebook.
         validate_args: As in torch: whether bad parameters raise at once, and `log_prob` raises

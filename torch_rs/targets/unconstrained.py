@@ -65,12 +65,17 @@ class Unconstrained:
     flat: Callable[[Tensor, Tensor], str] | None = None
     name_point: Callable[[Tensor, Tensor], str] = lambda u, element: "its mode"
     prior: Prior | None = None
-    step: float = 0.1  # standard deviations, over which differences show its shape
+    has_cells: bool = False  # whether some coordinate is discrete, so that the density has steps
     swaps: Sequence[Tensor] = ()  # orders of the coordinates that may lead to another mode
 
     @property
     def size(self) -> int:
         return len(self.start)
+
+    @property
+    def step(self) -> float:
+        """In standard deviations, over which differences show its shape."""
+        return 1.0 if self.has_cells else 0.1
 
     @cached_property
     def elements(self) -> Tensor:

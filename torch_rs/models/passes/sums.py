@@ -1,7 +1,7 @@
 """Sums out discrete coordinates with few values, such as a label for each row.
 
-It fits those of a site of which no term of the log density has two. Of a few that share terms it
-takes one, and the next pass takes another. Those that `strata` can take are left to it.
+It fits those that share the terms of the log density in small sets. It takes one of each set, and
+the next pass takes another. A single set is left to the `strata`, if those can take it.
 """
 
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ from torch_rs.engine.segments import expand_counts, running_sum, segment_sum
 from torch_rs.models.cells import cell_of, is_finite, middle_of, within_cell
 from torch_rs.models.graph import FactorGraph, Reduced
 from torch_rs.models.linear_forms import Dependence, Masks
-from torch_rs.models.strata import MAX_STRATA, has_strata
+from torch_rs.models.strata import has_strata
 from torch_rs.program.affine import INPUT, Affine, Linear
 from torch_rs.program.dependence import components, distinct_rows
 from torch_rs.program.program import Program
@@ -32,8 +32,9 @@ def sum_labels(graph: FactorGraph) -> Reduced | None:
         return None
     total = graph.total(graph.factors)
     sites = graph.model.structure.by_site(torch.arange(len(graph.model.in_logs)).to(places))
-    for own in reversed(sites.values()):
-        if not (chosen := torch.isin(places, own) & small).any():
+    vectors = (torch.isin(places, own) & small for own in reversed(sites.values()) if len(own) > 1)
+    for chosen in (small.clone(), *vectors):  # an indicator of the model may link all rows
+        if not chosen.any():
             continue
         firsts = _owners(graph, total, chosen)[INPUT]
         sizes = segment_sum(levels[chosen].log(), firsts[chosen], len(levels)).exp()
@@ -41,8 +42,6 @@ def sum_labels(graph: FactorGraph) -> Reduced | None:
         if not chosen.any() or (chosen.sum() == 1 and has_strata(graph)):
             continue
         terms, rest = _by_owner(total, _owners(graph, total, chosen), chosen, graph)
-        if chosen.sum() == 1 and levels[graph.needed([terms])[INPUT] & small].prod() > MAX_STRATA:
-            continue
         law = _Labels.of(graph, chosen, terms)
         return graph.integrated(chosen, rest + law.log_sum(), law)
     return None
