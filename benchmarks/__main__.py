@@ -7,6 +7,7 @@ import torch
 from benchmarks import (
     blocks,
     chains,
+    everyday,
     hierarchies,
     likelihoods,
     memory,
@@ -27,6 +28,10 @@ TABLES = {
     "dimensions": posteriors.dimensions,
     "hierarchies": hierarchies.speed,
     "groups": hierarchies.sizes,
+    "counts": hierarchies.counts,
+    "awkward": everyday.awkward,
+    "proofs": everyday.failed_proofs,
+    "models": everyday.what_works,
     "blocks": blocks.speed,
     "truncation": truncation.speed,
     "boxes": normal_boxes.speed,

@@ -19,27 +19,44 @@ def ours(model, data, draws=DRAWS):
 
 
 def speed():
-    columns = "our draws a second", "NumPyro's best form", "its effective draws a second"
-    heading("Hierarchies", "model", *columns, "our speed-up")
-    for name, (model, data) in (
+    against_numpyro(
+        "Hierarchies",
         ("85 groups, 919 rows, intercepts", models.groups(85, 919)),
         ("the same with slopes", models.groups(85, 919, slopes=True)),
         ("30 groups of 5, intercepts and slopes", models.growth(30, 5)),
         ("386 groups, 12,573 rows, intercepts", models.groups(386, 12_573)),
-    ):
+    )
+
+
+def counts():
+    against_numpyro(
+        "Counts in groups",
+        ("12 binomial rates", models.hospitals()),
+        ("21 binomial rows, 4 coefficients", models.plots()),
+        ("235 groups, 2,072 Poisson rows, 2 coefficients", models.sites(235, 2072)),
+    )
+
+
+def against_numpyro(title, *cases):
+    columns = "our draws a second", "NumPyro's best form", "its effective draws a second"
+    heading(title, "model", *columns, "our speed-up")
+    for name, (model, data) in cases:
         rate = DRAWS / race(Contender("ours", partial(ours, model, data)), slow=0.5)[0]
         peers = []
         for centred in (True, False) if HAS_NUMPYRO else ():
             own = partial(model, centred=centred)
-            exact = models.columns({site: v.cpu() for site, v in ours(own, data).items()})
+            draws = {site: values.cpu() for site, values in ours(own, data).items()}
+            exact = models.columns(draws)
             # For hundreds of groups, a full matrix does not settle in the warm-up.
-            block = [("beta", "mu_alpha", "sigma_alpha", "sigma")]
+            block = [tuple(site for site, values in draws.items() if values[0].numel() < 10)]
             for dense in (False, True if exact.shape[1] < 200 else block):
                 form = (
                     f"{'centred' if centred else 'non-centred'}, {'dense' if dense else 'diagonal'}"
                 )
                 nuts = partial(numpyro_nuts, draws=DRAWS)
-                peers.append((effective_rate(nuts, own, data, exact, dense), form))
+                peers.append(
+                    (effective_rate(nuts, own, data, exact, dense, strict=not centred), form)
+                )
         theirs, form = max(peers, default=(np.nan, "not installed"))
         row(name, f"{rate:,.0f}", form, f"{theirs:,.0f}", f"{rate / theirs:,.1f}")
 

@@ -1,8 +1,10 @@
 """Simulated models, written once for Pyro and for NumPyro."""
 
+import importlib
 from functools import partial
 
 import numpy as np
+import pyro
 import torch
 
 from examples.eight_schools import EFFECTS, ERRORS
@@ -42,6 +44,50 @@ def growth(count, visits):
     effects = torch.tensor([2.4, 0.6]) + torch.tensor([0.14, 0.05]) * torch.randn(count, 2)
     y = (effects[:, :1] + effects[:, 1:] * x).flatten() + 0.06 * torch.randn(count * visits)
     return partial(_groups, count=count, slopes=True), (group, x.repeat(count), y)
+
+
+def hospitals():
+    """Like the surgical data: some hundred operations each, of which one in 14 fails."""
+    trials = (5.2 + 0.7 * torch.randn(12)).exp().round()
+    y = torch.binomial(trials, (-2.55 + 0.4 * torch.randn(12)).sigmoid())
+    return _binomials, (torch.ones(12, 1), trials, y)
+
+
+def plots():
+    """Like the seeds data: a two by two design with its interaction, and forty seeds a plot."""
+    a, b = (torch.arange(21) >= 11).float(), (torch.arange(21) % 11 >= 5).float()
+    x, trials = torch.stack([torch.ones(21), a, b, a * b], 1), 5 + torch.randint(70, (21,)).float()
+    logits = x @ torch.tensor([-0.55, 0.1, 1.35, -0.8]) + 0.28 * torch.randn(21)
+    return _binomials, (x, trials, torch.binomial(trials, logits.sigmoid()))
+
+
+def sites(count, rows):
+    """Yearly counts at each site, with a common trend."""
+    kept = torch.randperm(9 * count)[:rows].sort().values
+    group, x = kept // 9, torch.stack([torch.ones(rows), (kept % 9 - 4) / 4], 1)
+    y = torch.poisson((x @ torch.tensor([1.5, 0.1]) + torch.randn(count)[group]).exp())
+    return partial(_poissons, count=count), (group, x, y)
+
+
+def _deviations(ppl, count, scale, centred):
+    with ppl.plate("groups", count):
+        if centred:
+            return ppl.sample("effect", ppl.distributions.Normal(0.0, scale))
+        return scale * ppl.sample("effect", ppl.distributions.Normal(0.0, 1.0))
+
+
+def _binomials(ppl, x, trials, y, centred=True):
+    beta = ppl.sample("beta", ppl.distributions.Normal(0.0, 1e3).expand([x.shape[1]]).to_event(1))
+    precision = ppl.sample("precision", ppl.distributions.Gamma(1e-3, 1e-3))
+    logits = x @ beta + _deviations(ppl, len(y), precision**-0.5, centred)
+    ppl.sample("y", ppl.distributions.Binomial(trials, logits=logits).to_event(1), obs=y)
+
+
+def _poissons(ppl, group, x, y, count, centred=True):
+    beta, scale = _coefficients(ppl, x), ppl.sample("sigma", ppl.distributions.HalfNormal(2.0))
+    logs = x @ beta + _deviations(ppl, count, scale, centred)[group]
+    exp = torch.exp if ppl is pyro else importlib.import_module("jax.numpy").exp
+    ppl.sample("y", ppl.distributions.Poisson(exp(logs)).to_event(1), obs=y)
 
 
 def _effects(ppl, name, count, centred):

@@ -17,9 +17,9 @@ HAS_NUMPYRO = importlib.util.find_spec("numpyro") is not None
 DRAWS = 10**5
 
 
-def pyro_nuts(model, data, dense):
+def pyro_nuts(model, data, dense, draws=2000, warmup=500):
     kernel = NUTS(partial(model, pyro), full_mass=dense, jit_compile=True, ignore_jit_warnings=True)
-    mcmc = MCMC(kernel, 2000, warmup_steps=500, disable_progbar=True)
+    mcmc = MCMC(kernel, draws, warmup_steps=warmup, disable_progbar=True)
     mcmc.run(*data)
     return {site: values.cpu() for site, values in mcmc.get_samples().items()}
 
@@ -43,14 +43,16 @@ def effective_sizes(chain):
     return len(chain) / (2 * np.minimum.accumulate(pairs).clip(0).sum(0) - 1)
 
 
-def effective_rate(peer, model, data, exact, dense):
-    """It also holds the two sets of draws against each other."""
+def effective_rate(peer, model, data, exact, dense, strict=True):
+    """It also holds the two sets of draws against each other, if NUTS is to be trusted."""
     start = time.perf_counter()
     chain = models.columns(peer(model, data, dense))
     seconds = time.perf_counter() - start
+    moving = exact.std(0) > 0  # a Cholesky factor has fixed entries
+    chain, exact = chain[:, moving], exact[:, moving]
     effective = effective_sizes(chain.astype(float))
     errors = exact.std(0) * np.sqrt(1 / effective + 1 / len(exact))
-    if (np.abs(chain.mean(0, float) - exact.mean(0, float)) > 6 * errors).any():
+    if strict and (np.abs(chain.mean(0, float) - exact.mean(0, float)) > 6 * errors).any():
         raise AssertionError("the timed draws disagree with NUTS")
     return effective.min() / seconds
 

@@ -169,6 +169,33 @@ def posteriors(y):
             pyro.sample("y", pd.Exponential(pyro.sample("rate", pd.Gamma(size, size))), obs=y + 1)
             pyro.sample("z", pd.Bernoulli(chance), obs=(y > 0).float())
 
+    def counts():
+        """One effect a group, under a bounded slope."""
+        scale, slope = (
+            pyro.sample("scale", pd.Gamma(50.0, 500.0)),
+            pyro.sample("slope", pd.Uniform(-1.0, 1.0)),
+        )
+        effect = pyro.sample("effect", pd.Normal(torch.zeros(4), scale).to_event(1))
+        logs = (effect + slope)[:, None] + y.sum() - 0.5 + torch.zeros(2, device=DEVICE)
+        pyro.sample("y", pd.Poisson(99 * logs.exp()), obs=torch.full((4, 2), 99.0, device=DEVICE))
+
+    def labels():
+        """A sum for each row, and strata for the indicator."""
+        shift = pyro.sample("shift", pd.Normal(0.0, 0.1)) * pyro.sample("on", pd.Bernoulli(0.5))
+        with pyro.plate("rows", 2):
+            label = pyro.sample("label", pd.Categorical(torch.ones(2)))
+            means = torch.tensor([-0.5, 1.0], device=DEVICE)
+            pyro.sample("y", pd.Normal(means[label] + shift, 0.2), obs=y)
+
+    def funnel():
+        scale = pyro.sample("v", pd.Normal(0.0, 2.0)).exp()
+        x = pyro.sample("x", pd.Normal(torch.zeros(2), scale).to_event(1))
+        pyro.sample("y", pd.Cauchy(x.tanh(), 99.0).to_event(1), obs=y)
+        pyro.sample("small", pd.Normal(0 * scale + x.tanh().sum() / 99, 0.01))
+
+    yield rs.Posterior(counts), "effect", 0.0
+    yield rs.Posterior(labels), "label", 0.5
+    yield rs.Posterior(funnel, method="searched"), "small", 0.0
     yield rs.Posterior(hierarchy), "effect", 0.25
     yield rs.Posterior(pairs), "chance", 0.25
     yield rs.Posterior(in_blocks), "new", 0.125
@@ -205,11 +232,13 @@ if __name__ == "__main__":
         for posterior, site, mean in posteriors(theta):
             draws, evidence = posterior.sample((2000,))[site], posterior.log_evidence
             estimate = posterior.run(50).expectation(
-                lambda d, site=site: d[site].flatten(1).sum(1) if d[site].dim() > 1 else d[site]
+                lambda d, site=site: (
+                    1.0 * d[site].flatten(1).sum(1) if d[site].dim() > 1 else d[site]
+                )
             )
             gradient = torch.autograd.grad(evidence + estimate, theta)[0]
             assert all(part.device == DEVICE for part in (draws, evidence, gradient))
-            assert abs(draws.held.mean() - mean) < 0.06
+            assert abs(draws.held.double().mean() - mean) < 0.06
     for name, draws in found.items():
         zoo.assert_law(name, values, draws)
     print("all on the device")

@@ -2,6 +2,7 @@
 
 import os
 import sys
+import traceback
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -168,6 +169,11 @@ def is_library(filename: str) -> bool:
     """Whether a file is ours, torch's or Pyro's, and so not the user's."""
     folders = (os.path.dirname(sys.modules[name].__file__ or "") for name in _LIBRARIES)
     return filename.startswith(tuple(folder + os.sep for folder in folders))
+
+
+def users_line(frames: traceback.StackSummary) -> str | None:
+    """The innermost line of these frames that is not in a library."""
+    return next((f.line or None for f in reversed(frames) if not is_library(f.filename)), None)
 
 
 def warn(message: str) -> None:

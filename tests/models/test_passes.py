@@ -21,6 +21,7 @@ from torch_rs.models.joint import Joint
 from torch_rs.targets.unconstrained import around
 
 T = torch.tensor
+ROWS = T([0.5, -1.0, 2.0, 1.0, 3.0])
 pytestmark = pytest.mark.usefixtures("float64")
 
 
@@ -58,6 +59,14 @@ def positive(name):
 
 def effects(family=lambda s: pd.Normal(0.0, s)):
     return sample("x", family(positive("s")).expand([5]))
+
+
+def flags(*shape, name="z"):
+    return sample(name, pd.Bernoulli(torch.full(shape, 0.3)))
+
+
+def labels(count):
+    return sample("label", pd.Categorical(torch.ones(count, 3)))
 
 
 def rates():
@@ -121,6 +130,52 @@ STRUCTURES = {
         (lambda: seen((x := normal("x", 5)) + 1e-30 * x.sum().exp()), [(1, 5)]),
         (lambda: seen((x := normal("x", 5)).where(x[0] < 1e9, 0.0)), [(1, 5)]),
         (lambda: seen(normal("x", 5).softmax(0)), [(1, 5)]),
+    ],
+    "finite sums": [
+        (lambda: seen(normal("m") * flags(20)), [(1, 1)]),
+        (lambda: seen(normal("m", 3)[labels(20)]), [(1, 3)]),
+        (lambda: seen(normal("m", 3)[labels(20)] * flags(20)), [(1, 3)]),
+        (lambda: seen(normal("m") * flags(20) * sample("on", pd.Bernoulli(0.5))), [(1, 2)]),
+        (
+            lambda: seen(normal("m") * torch.stack([flags(name=f"z{k}") for k in range(5)])),
+            [(1, 1)],
+        ),
+        (lambda: seen(normal("m") * sample("z", pd.Binomial(T([2, 9, 63]), 0.5))), [(1, 1)]),
+        # These are too many, or in one set, which is left to the strata.
+        (lambda: seen(normal("m") * sample("z", pd.Binomial(T([64, 64]), 0.5))), [(1, 3)]),
+        (lambda: seen(normal("m") * sample("z", pd.Poisson(torch.ones(2)))), [(1, 3)]),
+        (lambda: seen(normal("m") * flags(3).sum()), [(1, 4)]),
+        (lambda: seen(normal("m") * flags(20).diff()), [(1, 21)]),
+    ],
+    "one effect a group": [
+        (lambda: counted(pd.Poisson(effects().exp())), [(1, 1)]),
+        (lambda: counted(pd.Poisson(effects(lambda s: pd.LogNormal(0.0, s)))), [(1, 1)]),
+        (
+            lambda: counted(pd.Poisson((normal("m") + positive("s") * normal("z", 5)).exp())),
+            [(1, 2)],
+        ),
+        (
+            lambda: counted(pd.Binomial(9, logits=normal("x", 5, loc=normal("m")) * positive("s"))),
+            [(1, 2)],
+        ),
+        (lambda: counted(pd.Binomial(9, pd.Normal(0.0, 1.0).cdf(effects() * ROWS))), [(1, 1)]),
+        (lambda: counted(pd.Gamma(positive("a"), effects().exp())), [(1, 2)]),
+        (lambda: counted(pd.Poisson((effects() + normal("b", 3)[:, None]).exp())), [(1, 4)]),
+        (
+            lambda: (
+                counted(pd.Poisson((x := effects()).exp())),
+                sample("w", pd.Normal(x, 1.0), obs=ROWS),
+            ),
+            [(1, 1)],
+        ),
+        # These only look so.
+        (lambda: counted(pd.Poisson(effects().exp() + 1e-9)), [(1, 6)]),
+        (lambda: counted(pd.Poisson(effects().clamp(max=1e6).exp())), [(1, 6)]),
+        (lambda: counted(pd.Poisson(effects().cumsum(0).exp())), [(1, 6)]),
+        (lambda: counted(pd.Poisson(effects(lambda s: pd.StudentT(1e6, 0.0, s)).exp())), [(1, 6)]),
+        (lambda: counted(pd.Binomial(9, 0.999 * effects().sigmoid())), [(1, 6)]),
+        (lambda: pyro.factor("f", torch.nn.functional.softplus(effects()).sum()), [(1, 6)]),
+        (lambda: pyro.factor("f", -(-effects().exp()).exp().sum()), [(1, 6)]),
     ],
     "normal latents": [
         (lambda: measured(effects().cumsum(0)), [(1, 1)]),

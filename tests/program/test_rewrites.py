@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from torch.nn.functional import softplus
 
 from tests.harness import assert_close, double
 from torch_rs.program.builder import Builder
@@ -33,6 +34,26 @@ CASES = {
     "square_times_precision": (
         lambda a, p: 2 * a**2 / p * a.exp(),
         lambda a, p: p**2 / (a - 3),
+    ),
+    "share_of_exps": (
+        lambda a, p: a.exp() / (a.exp() + 2 * p.exp()) + p.exp() / (3 + p.exp()),
+        lambda a, p: a.exp() / (a.exp() + p),
+    ),
+    "number_times_coordinates": (
+        lambda a, p: (p.exp() * (ROWS * a - 1)).cos().sum(),
+        lambda a, p: (p.exp() * (ROWS * a).sin()).sum(),
+    ),
+    "log_of_a_choice": (
+        lambda a, p: (2 * p.where(a > 0, a.exp())).log() + (p * ROWS)[(a > 1).long()].log(),
+        lambda a, p: a.where(a > 0, p).log(),
+    ),
+    "dispersed_counts": (
+        lambda a, p: -(p.exp() * softplus(a + ROWS) + (ROWS - 0.5) * softplus(-a - ROWS)).sum(),
+        lambda a, p: (p.exp() * softplus(a + ROWS)).sum(),
+    ),
+    "rise_in_a_branch": (
+        lambda a, p: ((p + ROWS).lgamma() - p.lgamma()).where(a > 0, 0.0).sum(),
+        lambda a, p: ((p + ROWS).lgamma() - (2 * p).lgamma()).where(a > 0, 0.0).sum(),
     ),
     "power_of_exp": (lambda a, p: (-2 * a.exp()) ** 3, lambda a, p: (a.exp() + 1) ** 3),
     "power_of_power": (lambda a, p: (4 * p**2) ** 0.5, lambda a, p: (a**2) ** 0.5),
@@ -78,6 +99,7 @@ def test_a_rewrite(name, fits, monkeypatch):
         monkeypatch.setitem(REWRITES, operation, list(map(watched, own)))
     low, high = double([[-2.0, 0.5]]), double([[2.0, 3.0]])
     build = Builder(low, high)
+    build.is_whitened = True
     recording = record(lambda x: function(*x), [double([0.3, 1.0])])
     program = build.finished(lower(recording, build, build.unknown)[0])
     assert (name in fired) == fits

@@ -16,12 +16,12 @@ _FEWEST_STARTS, _MOST_STARTS, _SHELLS = 16, 96, 8
 _BUDGET = 6e5  # numbers for one point of each start, times the square of the dimension
 
 
-def at_the_modes(target: Unconstrained, generator: Generator) -> StudentMixture:
-    """Laplace's approximation at each mode that has a share of the mass."""
+def at_the_modes(target: Unconstrained, generator: Generator) -> tuple[StudentMixture, Tensor]:
+    """Laplace's approximation at each mode that has a share of the mass, and the `limits_of` it."""
     found = _from(target, _starts(target, generator), 30)
     highest = found.height.argmax(0), target.elements
     top = _from(target, found.point[highest][None], 90)
-    limits_of(target, Modes(*(part[0] for part in top)))
+    limits = limits_of(target, Modes(*(part[0] for part in top)))
     if (far := _in_shells(target, top, generator)) is not None:
         found = _joined(found, _from(target, far, 30))
     modes = _distinct(_joined(top, found), _MOST_MODES)
@@ -32,12 +32,13 @@ def at_the_modes(target: Unconstrained, generator: Generator) -> StudentMixture:
         modes = _distinct(_joined(modes, found), _MOST_IF_SWAPPED, settled=count)
         fresh = modes.point[count:]
     masses = _masses(modes)
-    return StudentMixture(
+    mixture = StudentMixture(
         modes.point.transpose(0, 1),
         modes.axes.transpose(0, 1),
         floored(masses.minimum(masses[0] + 5).T),
         modes.point.new_full((len(modes.point),), FREEDOM),
     )
+    return mixture, limits
 
 
 def _starts(target: Unconstrained, generator: Generator) -> Tensor:

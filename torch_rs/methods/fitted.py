@@ -32,6 +32,7 @@ MAX_DIMENSION = 40
 _MAX_ADDED, _MAX_WARPS, _WARP_POINTS = 6, 8, 2048
 _REMOTE = 8.0  # a fall of the proposal's log density, which in one dimension is 7 scales out
 _GOOD = math.log(0.05)  # an acceptance rate at which we stop improving the proposal
+_CLOSE = 0.6  # a share of useful draws, at which we stop refitting
 _PRIOR_SHARE = 0.2
 _BUDGET = 2e7  # numbers that the draws of one search compute
 _REMEDY = (
@@ -61,7 +62,8 @@ class FittedProposal(Method):
             self.fitted = Fitted(target)
             # A searched function has warned, and a user who names this method needs no warning.
             if self.hand_over is not None and not (problem.is_product and problem.target.searched):
-                warn_of_search("this product" if problem.is_product else "the model", target.flaw)
+                name = "this product" if problem.is_product else "the model"
+                warn_of_search(name, target.flaw if target.blame is None else target.blame())
         return self.fitted
 
 
@@ -111,6 +113,10 @@ class _Sample(NamedTuple):
     def log_mass(self) -> Tensor:
         return self.log_ratio.logsumexp(0) - math.log(len(self.u))
 
+    def fit(self) -> float:
+        """The least share of an element's draws that importance sampling could use."""
+        return 1 / float(self.log_ratio.softmax(0).square().sum(0).max()) / len(self.u)
+
     def log_rate(self) -> float:
         """Of the worst element, if its highest ratio were the bound."""
         return float((self.log_mass() - self.log_ratio.amax(0)).nan_to_num(-math.inf).min())
@@ -121,7 +127,7 @@ class _Searched(NamedTuple):
     top: Tensor  # the highest ratio
     place: Tensor  # its z
     log_rate: Tensor
-    fit: float  # the least share of its draws that importance sampling could use
+    fit: float
     floor: Tensor  # of the mixture's log density, below which a point is remote
 
 
@@ -137,12 +143,15 @@ class Fitted(Stage):
         least = min(1024 * dimension, 20 * _BUDGET / cost)
         self.count = int(min(1 << 14, max(64 * dimension, least, _BUDGET / cost)))
         # A fit, unlike a search, needs only some hundred draws for each coordinate.
-        self._for_fits = min(self.count, 512 * max(dimension, 4))
+        self._for_fits = min(self.count, (512 if cost < 256 else 256) * max(dimension, 4))
         self._suspects = target.start[None][:0]  # in u
-        self.proposal = _Proposal(at_the_modes(target, self.generator))
+        mixture, limits = at_the_modes(target, self.generator)
+        self.proposal, self._limits = _Proposal(mixture), limits.where(target.in_logs, REACH)
         for _ in range(3):
             sample = self._sample(self.proposal, self._for_fits)
             self.proposal = _Proposal(self.proposal.mixture.refitted(sample.z, sample.log_ratio))
+            if sample.fit() > _CLOSE:
+                break
         self._is_improved = False
         self.search_again()
 
@@ -165,12 +174,12 @@ class Fitted(Stage):
                 order = best.argsort()[best.sort().values > 0]
                 suspect = self._peak.index_copy(0, elements[order], u[rows[order], order])
                 self._suspects = torch.cat([self._suspects[-8:], suspect[None]])
-        u = u.nan_to_num(0.0).clamp(-REACH, REACH)
+        u = u.nan_to_num(0.0).clamp(-self._limits[0], self._limits[1])
         return Proposals(self.target.to_value(u, elements), log_accept, slack=lambda: 1e-6)
 
     def _log_ratio(self, u: Tensor, log_proposal: Tensor, elements: Tensor) -> Tensor:
-        """A warp's heavy tail may leave the floats."""
-        inside = (u.abs() < REACH).all(-1)
+        """It reaches as far as a hat would. Beyond, overflows may look like a peak."""
+        inside = ((u > -self._limits[0]) & (u < self._limits[1])).all(-1)
         values = self.target.log_density(u.where(inside[..., None], 0.0), elements) - log_proposal
         return values.masked_fill(~inside, -math.inf)
 
@@ -200,8 +209,20 @@ class Fitted(Stage):
         top = top.maximum(sample.log_ratio.amax(0))
         floor = mixture.each(sample.z[:512]).amax(-1).nanquantile(0.4, 0) - _REMOTE - 2
         log_rate = (sample.log_mass() - top).nan_to_num(-math.inf, neginf=-math.inf)
-        fit = 1 / float(sample.log_ratio.softmax(0).square().sum(0).max()) / self.count
-        return _Searched(proposal, top, place, log_rate, fit, floor)
+        found = _Searched(proposal, top, place, log_rate, sample.fit(), floor)
+        self._suspects = torch.cat([self._suspects[-8:], proposal.at(place[None])[0]])
+        return found
+
+    def _better(self, best: _Searched, found: _Searched) -> _Searched:
+        """The earlier one must cover the later one's peak too, or a lucky search would win."""
+        peak, proposal = self._suspects[-1:], best.proposal
+        z = proposal.warp.to_z(peak)[0] if proposal.warp else peak
+        ratio = self._log_ratio(*proposal.at(z), self.elements)[0]
+        top, place = best.top.fmax(ratio), z[0].where((ratio > best.top)[:, None], best.place)
+        best = best._replace(
+            top=top, place=place, log_rate=best.log_rate - (top - best.top).nan_to_num(0.0)
+        )
+        return found if found.log_rate.min() > best.log_rate.min() else best
 
     def _warped(self, prior: Prior | None) -> _Proposal:
         """Each round fits a warp to all points so far. Early weights are tempered."""
@@ -235,7 +256,7 @@ class Fitted(Stage):
                 found = self._search(self._warped(prior))
             elif prior is not None:
                 found = self._search(replace(self.proposal, prior=prior))
-            best = found = max(best, found, key=lambda own: float(own.log_rate.min()))
+            best = found = self._better(best, found)
         idle = 0
         for _ in range(_MAX_ADDED):
             is_enough = best.log_rate.min() > _GOOD - 2 * (idle > 1) - 2 * (idle > 2)
@@ -243,7 +264,7 @@ class Fitted(Stage):
                 break
             found = self._search(self._with_component(found))
             idle += not found.log_rate.min() > best.log_rate.min() + 0.5
-            best = max(best, found, key=lambda own: float(own.log_rate.min()))
+            best = self._better(best, found)
         ok = best.top.isfinite() & (best.log_rate > -14)
         require(ok, "has no useful bound that a search can find", _REMEDY, BoundError)
         self.proposal, self._floor, self._peak = (

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, partial
 
+import torch
 from torch import Tensor
 
 from torch_rs.engine.loop import inner_draws
@@ -68,6 +69,14 @@ class Joint:
         self.model.translation.review(u, elements)
         if not self._agrees(u):
             raise Refuted(ValueError, NOT_REDUCED, "")
+
+    def what_is_left(self) -> str:
+        """A sentence for an error."""
+        if not self.parts:
+            return ""
+        sites = self.model.name_sites(torch.cat([p.coordinates.flatten() for p in self.parts]))
+        most = max(part.dimension for part in self.parts)
+        return f"Of the latents, {sites} could not be integrated out: {most:,} coordinates at once."
 
     def log_evidence(self) -> tuple[Tensor, Tensor]:
         """With its standard error."""

@@ -176,6 +176,10 @@ class Model:
     def sites_at(self, coordinates: Tensor) -> list[str]:
         return list(self._by_site(coordinates))
 
+    def name_sites(self, coordinates: Tensor) -> str:
+        names = self.sites_at(coordinates)
+        return ", ".join(map(repr, names[:8])) + f" and {len(names) - 8:,} more" * (len(names) > 8)
+
     def name_point(self, u: Tensor | None, coordinates: Tensor) -> str:
         """The latents that have these coordinates, with their values if a point is given."""
         values, names = {} if u is None else self._run(u).latents, []

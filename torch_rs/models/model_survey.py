@@ -15,7 +15,7 @@ from torch_rs.engine.limits import poll
 from torch_rs.engine.random import fixed_generator
 from torch_rs.engine.thread_state import FunctionMode
 from torch_rs.engine.validation import Unvalidated
-from torch_rs.errors import BudgetError, is_library
+from torch_rs.errors import BudgetError, users_line
 from torch_rs.families.family import standard_normal
 from torch_rs.models.latents import Latent, Placed, Site
 from torch_rs.models.model_run import Choice, ModelRun
@@ -94,8 +94,7 @@ def _explained_run(call: Callable[[], Any], choose: Choice, like: Tensor) -> Mod
     try:
         return run.of(call)
     except (RuntimeError, ValueError) as error:
-        frames = traceback.extract_tb(error.__traceback__)
-        lines = [frame for frame in frames if not is_library(frame.filename)]
+        line = users_line(traceback.extract_tb(error.__traceback__))
         named = isinstance(error, BudgetError) or str(error).startswith(("site ", "plate ", "the "))
         if named or type(error) not in (RuntimeError, ValueError):
             raise
@@ -106,7 +105,7 @@ def _explained_run(call: Callable[[], Any], choose: Choice, like: Tensor) -> Mod
             where = f"site {site['name']!r} fails, with {given}a distribution{own}"
         else:
             where = f"after site {[*run.margins][-1]!r}" if run.margins else "before its first site"
-            where = f"the model fails {where}" + (f", at `{lines[-1].line}`" if lines else "")
+            where = f"the model fails {where}" + (f", at `{line}`" if line else "")
         raise ModelError(f"{where}: {error}") from error
 
 

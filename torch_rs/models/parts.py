@@ -19,6 +19,7 @@ from torch_rs.methods.method import Job
 from torch_rs.methods.modes import scanned
 from torch_rs.methods.planes import PlanesStage
 from torch_rs.methods.planner import Planner
+from torch_rs.models.blame import blame
 from torch_rs.models.cells import is_finite
 from torch_rs.models.forward import Forward
 from torch_rs.models.graph import FactorGraph
@@ -80,6 +81,7 @@ class Part:
             prior=_Prior(self, prior == "normalised") if drawable else None,
             has_cells=bool(model.levels[self.coordinates].any()),
             swaps=self._swaps(),
+            blame=lambda: blame(model, graph, self.target),
         )
         self.planner = Planner(self.target, only)
 
@@ -159,9 +161,7 @@ class Part:
         return bool(many and levels[levels > 0].prod() > most)
 
     def _named(self, chosen: Tensor | slice = slice(None)) -> str:
-        names = self.model.sites_at(self.coordinates[0, chosen])
-        more = f" and {len(names) - 8:,} more" if names[8:] else ""
-        return ", ".join(map(repr, names[:8])) + more
+        return self.model.name_sites(self.coordinates[0, chosen])
 
     def _require_few_discrete(self) -> None:
         if not self._is_coupled():
@@ -192,8 +192,9 @@ class Part:
                 f"{MAX_DIMENSION} unless the data say little. {obstacle}Use NUTS, or a Gibbs "
                 "sampler with Product for the conditionals."
             )
+        reason = blame(self.model, self.graph, self.target)
         raise ValueError(
-            f"the model has no proved bound, because it {self.target.flaw}. "
+            f"the model has no proved bound, because it {reason} "
             'Pass method="auto" to have one searched for.'
         )
 

@@ -190,9 +190,17 @@ class Program:
         return Intervals(self.nodes, (low, high))
 
     def plane(
-        self, point: Tensor, intervals: Intervals, sign: int = 1, forward: _Values | None = None
+        self,
+        point: Tensor,
+        intervals: Intervals,
+        sign: int = 1,
+        forward: _Values | None = None,
+        slacks: dict[int, Tensor] | None = None,
     ) -> Plane:
-        """Above `sign` times the function. `point` is in the box of `intervals`."""
+        """Above `sign` times the function. `point` is in the box of `intervals`.
+
+        Each node's slack is put into `slacks`.
+        """
         values, args = forward or self._forward(point)
         value = sign * self.output.at(values)[..., 0]
         weights: dict[int, Tensor] = {INPUT: torch.zeros_like(point)}
@@ -221,7 +229,10 @@ class Program:
 
             slopes, gap = rule.relax(weight, own, args[number], ranges)
             size = size + _unless_unused(weight, (weight * own).abs_()).sum(-1)
-            slack = slack if gap is None else slack + _unless_unused(weight, gap).sum(-1)
+            if gap is not None:
+                slack = slack + (gap := _unless_unused(weight, gap).sum(-1))
+                if slacks is not None:
+                    slacks[number] = gap
             for expression, slope in zip(expressions, slopes, strict=False):
                 pass_on(
                     expression,

@@ -1,5 +1,6 @@
 """Makes a `Recording`, by watching one call below autograd."""
 
+import traceback
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cache
@@ -14,7 +15,7 @@ from torch_rs.engine.limits import poll
 from torch_rs.engine.random import is_switched_off
 from torch_rs.engine.thread_state import DispatchMode, outside_inference, without_reads
 from torch_rs.engine.validation import Unvalidated
-from torch_rs.errors import Fault
+from torch_rs.errors import Fault, users_line
 from torch_rs.recording.func_wrappers import Wrappers, bare, wants_gradient
 from torch_rs.recording.recording import (
     Constant,
@@ -61,7 +62,7 @@ def record(
         except (ValueError, Fault):
             if recorder.flaw is None:  # or else our own samplers in it have run without guards
                 raise
-            raise NoProof(recorder.flaw) from None
+            raise recorder.flaw from None
         recorder.wrappers.note_call(results)
         outputs = [recorder.name(bare(result)) for result in leaves(results)]
     recording = Recording(recorder.inputs, recorder.steps, []).only(outputs)
@@ -70,7 +71,7 @@ def record(
         if any(not recorder.detached.isdisjoint(step.results) for step in recording.steps):
             recorder.object("hides a parameter from autograd, by detach, no_grad or a Function")
     if recorder.flaw is not None:
-        raise NoProof(recorder.flaw)
+        raise recorder.flaw
     for part in leaves([recording.steps, recording.outputs]):
         if isinstance(part, Constant) and part.seen is None:
             if part.tensor.layout != torch.strided:
@@ -152,7 +153,7 @@ class _Recorder(DispatchMode):
         self._draws: dict[Slot, Any] = {}  # what depends on a random operation, and on which
         self._read: list[Slot] = []  # into Python
         self._stream: Tensor | None = None
-        self.flaw: str | None = None
+        self.flaw: NoProof | None = None
         self.steps: list[Step] = []
         self.detached: set[Slot] = set()
         self.wrappers = Wrappers()
@@ -164,13 +165,15 @@ class _Recorder(DispatchMode):
             self._bind(tensor, slot)
 
     def object(self, flaw: str) -> None:
-        self.flaw = self.flaw or flaw
+        self.flaw = self.flaw or NoProof(flaw)
 
     def object_to_reading(self, values: Any, flaw: str) -> None:
         for value in leaves(values):
             if self.follows(value):
                 self._read.append(self.name(value))
-                self.object(flaw)
+                if self.flaw is None:
+                    self.flaw = NoProof(flaw)
+                    self.flaw.line = users_line(traceback.extract_stack())
 
     def refuse_draws(self, outputs: list[Any]) -> None:
         """A draw that nothing uses is harmless, as in the unused initial value of a parameter."""

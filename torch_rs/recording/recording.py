@@ -19,6 +19,8 @@ _STAIRCASES |= {aten.floor_divide, aten.heaviside}
 class NoProof(Exception):
     """Its text completes "the function has no proved bound, because it ..."."""
 
+    line: str | None = None  # of the user's code, where that has read a value
+
 
 class Slot(NamedTuple):
     """A value that depends on the inputs."""

@@ -15,7 +15,7 @@ from torch_rs.engine.random import Generator
 from torch_rs.engine.slots import NamedSlots
 from torch_rs.engine.stage import EXACTNESS, Stage, Undefined
 from torch_rs.engine.thread_state import outside_inference
-from torch_rs.errors import BudgetError, Fault, Refuted, Restart, warn
+from torch_rs.errors import BoundError, BudgetError, Fault, Refuted, Restart, warn
 from torch_rs.methods.planner import METHODS
 from torch_rs.models.joint import NOT_REDUCED, Joint
 from torch_rs.models.model import Model
@@ -71,6 +71,9 @@ class ModelSampler(Sampler):
         return named()
 
     def _explained(self, fault: Fault) -> Fault:
+        if fault.kind in (BoundError, BudgetError) and "_joint" in vars(self):
+            remedy = f"{self._joint.what_is_left()} {fault.remedy}".lstrip()
+            return Fault(fault.kind, fault.cause, remedy, fault.positions)
         cause = self.model.why_undefined(fault.point) if isinstance(fault, Undefined) else None
         remedy = "Keep the parameters valid on all of the priors' supports, as by exp for a scale."
         return fault if cause is None else Fault(ValueError, cause, remedy)

@@ -22,8 +22,8 @@ _CHECKED_ELEMENTS = 4
 
 def warn_of_search(name: str, reason: object) -> None:
     warn(
-        f"{name} has no proved bound, because it {reason}. Its bound is searched for, which can "
-        "miss a narrow or distant mode."
+        f"{name} has no proved bound, because it {str(reason).rstrip('.')}. Its bound is searched "
+        "for, which can miss a narrow or distant mode."
     )
 
 

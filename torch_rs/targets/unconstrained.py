@@ -65,6 +65,7 @@ class Unconstrained:
     flat: Callable[[Tensor, Tensor], str] | None = None
     name_point: Callable[[Tensor, Tensor], str] = lambda u, element: "its mode"
     prior: Prior | None = None
+    blame: Callable[[], str] | None = None  # `flaw` in detail, with a remedy
     has_cells: bool = False  # whether some coordinate is discrete, so that the density has steps
     swaps: Sequence[Tensor] = ()  # orders of the coordinates that may lead to another mode
 

@@ -36,7 +36,7 @@ class GroupIntegrals(Unbounded):
     owners: Sequence[Tensor]  # the group of each row of each loss, sorted
     counts: Tensor  # of the groups that share each integral
 
-    entrywise, mixes = False, True
+    name, entrywise, mixes = "integral over the group effects", False, True
 
     def size(self, *sizes: int) -> int:
         return 1

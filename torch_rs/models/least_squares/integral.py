@@ -39,7 +39,7 @@ class NormalIntegral(Unbounded):
     pattern: Pattern
     term: Tensor  # of each row
 
-    entrywise, mixes = False, True
+    name, entrywise, mixes = "integral over the normal latents", False, True
 
     def size(self, *sizes: int) -> int:
         return 1

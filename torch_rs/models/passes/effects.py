@@ -31,6 +31,7 @@ from torch_rs.program.rules.curves import EXP, SQUARE
 
 _FEWEST = 3  # effects
 _EASY = 6  # coordinates, of which effects with a known scale are cheaper to keep
+_ONE_ONLY = "Unless the data are normal, only one effect in each row can be integrated out."
 _OF_SQUARE = list(LOSSES).index(SQUARE)
 
 
@@ -49,7 +50,10 @@ def integrate_effects(graph: FactorGraph) -> Reduced | None:
         else:
             law, outside = reading.effects()
             marginal = reading.forms.rest(total) + outside + law.log_integral()
-            return graph.integrated(found[0].chosen, marginal, law)
+            reduced = graph.integrated(found[0].chosen, marginal, law)
+            for rest in reduced.graphs:
+                rest.obstacle = _ONE_ONLY
+            return reduced
     return None
 
 

@@ -18,6 +18,8 @@ _STRAIGHT = 300.0  # a logarithm beyond which a sum of it and a count is one of 
 
 
 class Multiply(Rule):
+    name = "product"
+
     def value(self, *args: Tensor) -> Tensor:
         return capped(args[0] * args[1])
 
@@ -92,7 +94,7 @@ class ScaledSquare(Scaled):
     two nodes it would be looser by the square root of the number of residuals.
     """
 
-    curve = SQUARE
+    name, curve = "squared residual over its variance", SQUARE
 
     def _below(self, x: Tensor, u: Tensor, value: Tensor, of_u: Range) -> Sequence[Tensor]:
         """For any t, r² / v ≥ 2 t r - t² v, and v = exp(-u) is below its chord."""
@@ -106,7 +108,7 @@ class ScaledSquare(Scaled):
 class ScaledSoftplus(Scaled):
     """softplus(x) exp(u), as in a negative binomial whose dispersion is unknown."""
 
-    curve = SOFTPLUS
+    name, curve = "softplus", SOFTPLUS
 
     def _below(self, x: Tensor, u: Tensor, value: Tensor, of_u: Range) -> Sequence[Tensor]:
         """It is at least a x + exp(u) H(a / exp u), for any a ≤ exp u and the binary entropy H.
@@ -127,6 +129,8 @@ class ScaledSoftplus(Scaled):
 
 
 class Maximum(Rule):
+    name = "maximum"
+
     def value(self, *args: Tensor) -> Tensor:
         return torch.maximum(*args)
 
@@ -163,6 +167,8 @@ class Maximum(Rule):
 
 class Select(Rule):
     """`where`, for a condition of zeros and ones."""
+
+    name = "where"
 
     def value(self, *args: Tensor) -> Tensor:
         return torch.where(args[0] > 0.5, args[1], args[2])
@@ -201,7 +207,7 @@ class LogSumExp(Rule):
 
     group: int
 
-    entrywise = False
+    name, entrywise = "logsumexp", False
 
     def _grouped(self, values: Tensor) -> Tensor:
         return values.unflatten(-1, (-1, self.group))
@@ -260,6 +266,8 @@ class LogSumExp(Rule):
 class Rise(Rule):
     """lgamma(u + h) - lgamma(u) for a constant h ≥ 0. It is rising and concave."""
 
+    name = "lgamma"
+
     def value(self, *args: Tensor) -> Tensor:
         u, h = args
         large = u.clamp(min=1e3)
@@ -306,6 +314,8 @@ class Rise(Rule):
 
 class RiseOfExp(Rule):
     """`Rise` at exp(v), for a whole h. As Σ log(exp(v) + k) it is convex, with straight tails."""
+
+    name = "lgamma"
 
     def _line(self, v: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
         """Its value and its slope."""

@@ -22,7 +22,7 @@ Curvature = Callable[[Tensor, Tensor], Tensor]  # on an interval: 1 convex, -1 c
 
 @dataclass(frozen=True, eq=False)
 class Curve(Rule):
-    name: str
+    name: str = field()
     function: Function
     derivative: Callable[[Tensor, Tensor], Tensor]  # of the argument and the value
     curvature: int | Curvature

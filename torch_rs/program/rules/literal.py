@@ -40,7 +40,7 @@ class Literal(Rule):
     pieces: Pieces
     rounded: bool = False  # whether its operand is a sum, whose terms may come in another order
 
-    literal = True
+    name, literal = "jump", True
 
     def value(self, *args: Tensor) -> Tensor:
         return self._own(*args).to(WORK)

@@ -18,7 +18,7 @@ class Pick(Rule):
     group: int
     literal: bool = False
 
-    entrywise = rounded = False
+    name, entrywise, rounded = "index", False, False
 
     def size(self, *sizes: int) -> int:
         return sizes[0]

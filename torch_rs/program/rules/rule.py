@@ -43,6 +43,7 @@ class Disc(NamedTuple):
 class Rule(ABC):
     """An operation on vectors."""
 
+    name = "operation"  # for messages
     entrywise = True
     mixes = False  # whether each entry needs all of its operands, and not a group of each
     literal = False  # whether it and its operands are floats as torch has them; see `Literal`
