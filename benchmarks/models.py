@@ -69,23 +69,23 @@ def sites(count, rows):
     return partial(_poissons, count=count), (group, x, y)
 
 
-def _deviations(ppl, count, scale, centred):
+def _deviations(ppl, count, mean, scale, centred):
     with ppl.plate("groups", count):
         if centred:
-            return ppl.sample("effect", ppl.distributions.Normal(0.0, scale))
+            return ppl.sample("effect", ppl.distributions.Normal(mean, scale)) - mean
         return scale * ppl.sample("effect", ppl.distributions.Normal(0.0, 1.0))
 
 
 def _binomials(ppl, x, trials, y, centred=True):
     beta = ppl.sample("beta", ppl.distributions.Normal(0.0, 1e3).expand([x.shape[1]]).to_event(1))
     precision = ppl.sample("precision", ppl.distributions.Gamma(1e-3, 1e-3))
-    logits = x @ beta + _deviations(ppl, len(y), precision**-0.5, centred)
+    logits = x @ beta + _deviations(ppl, len(y), beta[0], precision**-0.5, centred)
     ppl.sample("y", ppl.distributions.Binomial(trials, logits=logits).to_event(1), obs=y)
 
 
 def _poissons(ppl, group, x, y, count, centred=True):
     beta, scale = _coefficients(ppl, x), ppl.sample("sigma", ppl.distributions.HalfNormal(2.0))
-    logs = x @ beta + _deviations(ppl, count, scale, centred)[group]
+    logs = x @ beta + _deviations(ppl, count, beta[0], scale, centred)[group]
     exp = torch.exp if ppl is pyro else importlib.import_module("jax.numpy").exp
     ppl.sample("y", ppl.distributions.Poisson(exp(logs)).to_event(1), obs=y)
 

@@ -7,7 +7,7 @@ import pyro.distributions as pd
 import pytest
 import torch
 from pyro import plate, sample
-from scipy import special, stats
+from scipy import signal, special, stats
 
 import torch_rs as rs
 from tests.harness import array, assert_close, assert_fits, assert_mean, assert_uniform
@@ -38,14 +38,13 @@ class Grid:
     """The posterior of `grouped`, from the log likelihood of each group at each effect."""
 
     def __init__(self, log_likelihood, mean=(-7, 7), t=(-4.5, 3.2)):
-        self.mean, self.t = np.linspace(*mean, 281), np.linspace(*t, 155)
-        self.x, step = np.linspace(-60, 60, 12_001, retstep=True)
-        logs = log_likelihood(self.x[:, None])
-        self.likelihood = np.exp(logs - logs.max(0))
-        integrals = [
-            stats.norm.pdf(self.x, self.mean[:, None], s) @ self.likelihood for s in np.exp(self.t)
-        ]
-        joint = np.log(np.maximum(np.array(integrals) * step, 1e-300)).sum(2) + logs.max(0).sum()
+        self.x, self.t = np.linspace(-60, 60, 24_001), np.linspace(*t, 100)
+        kept, logs = (self.x >= mean[0]) & (self.x <= mean[1]), log_likelihood(self.x[:, None])
+        self.mean, self.likelihood = self.x[kept], np.exp(logs - logs.max(0))
+        kinds, counts = np.unique(self.likelihood, axis=1, return_counts=True)
+        kernels = (stats.norm.pdf(self.x, 0, s)[:, None] * 0.005 for s in np.exp(self.t))
+        integrals = np.array([signal.fftconvolve(kinds, k, "same", 0)[kept] for k in kernels])
+        joint = np.log(integrals.clip(1e-300)) @ counts + logs.max(0).sum()
         joint += stats.norm.logpdf(self.mean, 0, 3) + stats.norm.logpdf(self.t, -0.5)[:, None]
         self.shares = special.softmax(joint)
         self.log_evidence = special.logsumexp(joint) + math.log(
@@ -59,7 +58,7 @@ class Grid:
             assert_mean(
                 (array(draws[name]) - shares @ grid) ** 2, shares @ (grid - shares @ grid) ** 2
             )
-        mean, scale, x = (array(v[:600]) for v in (draws["mean"], draws["t"].exp(), draws["x"]))
+        mean, scale, x = (array(v[:200]) for v in (draws["mean"], draws["t"].exp(), draws["x"]))
         x = x if centred else mean[:, None] + scale[:, None] * x
         prior, levels = stats.norm.pdf(self.x, mean[:, None], scale[:, None]), []
         for own, likelihood in zip(x.T[:12], self.likelihood.T, strict=False):

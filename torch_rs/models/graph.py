@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 
 from torch_rs.engine.random import Generator
-from torch_rs.program.affine import INPUT, Affine
+from torch_rs.program.affine import INPUT, Affine, Linear
 from torch_rs.program.builder import Builder
 from torch_rs.program.dependence import entries_behind
-from torch_rs.program.program import Program
+from torch_rs.program.program import Node, Program, ancestry
 from torch_rs.program.regrouping import Regrouping
 from torch_rs.recording.recording import NoProof
+from torch_rs.targets.unconstrained import builder_for
 
 if TYPE_CHECKING:
     from torch_rs.models.model import Model
@@ -110,6 +111,26 @@ class FactorGraph:
             )
         rest = FactorGraph(self.model, new.build, factors, self.coordinates[:, columns], self.prior)
         return Reduced([rest], 0.0, [law])
+
+    def take(self, elements: Tensor, free: Tensor, fixed: Tensor) -> "FactorGraph":
+        """Some elements, which may repeat, as densities of the coordinates in `free`.
+
+        `fixed` has the values of the others, and 0 for these.
+        """
+        build, nodes = builder_for(self.in_logs[free]), self.build.nodes
+
+        def own(x: Affine) -> Affine:
+            return x.map(lambda tensor: tensor if len(tensor) == 1 else tensor[elements])
+
+        sums = [own(self.total([factor])) for factor in self.factors]
+        nodes = {
+            n: Node(nodes[n].rule, tuple(map(own, nodes[n].args))) for n in ancestry(nodes, sums)
+        }
+        places = torch.arange(len(self.in_logs), device=free.device)[:, None] == free
+        unknown = Affine(fixed, {INPUT: Linear(places[None].to(fixed), None, len(free))})
+        pairs = zip(self.factors, build.rebuilt(nodes, sums, unknown), strict=True)
+        factors = [replace(factor, log_density=density, rows=None) for factor, density in pairs]
+        return FactorGraph(self.model, build, factors, self.coordinates[elements][:, free], "lost")
 
     def __str__(self) -> str:
         return "; ".join(

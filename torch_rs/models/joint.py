@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_rs.engine.loop import inner_draws
+from torch_rs.engine.magnitudes import OVERFLOW
 from torch_rs.engine.random import Generator
 from torch_rs.engine.stage import ExactStage, Proposals, Stage, Status
 from torch_rs.errors import Refuted, warn
@@ -16,6 +17,7 @@ from torch_rs.models.graph import Reduced
 from torch_rs.models.model import Model
 from torch_rs.models.parts import Part
 from torch_rs.models.reduction import reduce_graph
+from torch_rs.models.strata import require_possible
 from torch_rs.targets.unconstrained import are_same, around
 
 _CHUNKS = 16  # that one round of joint draws holds, so that the parts' own loops have work
@@ -31,6 +33,7 @@ class Joint:
             if not self._agrees(around(model.points[:1])[:, 0]):
                 warn(NOT_REDUCED)
                 self.reduced = Reduced([self.whole])
+        require_possible(~(torch.as_tensor(self.reduced.log_constant) < -OVERFLOW))
         self.parts = (
             [part_of(None)] if self.whole is None else list(map(part_of, self.reduced.graphs))
         )

@@ -18,9 +18,7 @@ from torch_rs.engine.stage import Proposals, Stage, Status
 from torch_rs.errors import require
 from torch_rs.models.cells import is_finite, middle_of, within_cell
 from torch_rs.models.graph import FactorGraph
-from torch_rs.program.affine import INPUT, Affine, Linear
-from torch_rs.program.program import Node, ancestry
-from torch_rs.targets.unconstrained import builder_for, reach_of
+from torch_rs.targets.unconstrained import reach_of
 
 MAX_STRATA = 1 << 14  # of one block
 MOST_NUMBERS = 1 << 24  # the strata of all blocks, times the rows of their data
@@ -33,6 +31,11 @@ def has_strata(graph: FactorGraph) -> bool:
     counts = levels[:, finite].prod(1)
     rows = min(graph.program.width, max(int(graph.program.width / levels[:, finite].max()), 2048))
     return bool(counts.max() <= MAX_STRATA and counts.sum() * rows <= MOST_NUMBERS)
+
+
+def require_possible(ok: Tensor) -> None:
+    cause = "has no values of its discrete latents under which its data are possible"
+    require(ok, cause, "Check the data against the model, and the supports of the priors.")
 
 
 @dataclass
@@ -61,9 +64,7 @@ class Strata:
             top = program.level(program.intervals(*reach_of(graph.in_logs)))[1]
             possible = ~((top == -math.inf) | (program.output.offset[:, 0] < -OVERFLOW))
         possible = possible.expand(len(owner))
-        cause = "has no values of its discrete latents under which its data are possible"
-        remedy = "Check the data against the model, and the supports of the priors."
-        require(torch.bincount(owner[possible], minlength=block.size) > 0, cause, remedy)
+        require_possible(torch.bincount(owner[possible], minlength=block.size) > 0)
         return cls(block, every.free, owner[possible], every.fixed[possible], within[possible])
 
     def log_masses(self) -> Tensor:
@@ -72,30 +73,10 @@ class Strata:
 
     def graph(self) -> FactorGraph:
         """Of the free coordinates."""
-        block, build = self.block, builder_for(self.block.in_logs[self.free])
-
-        def own(x: Affine) -> Affine:
-            return x.map(lambda tensor: tensor if len(tensor) == 1 else tensor[self.owner])
-
-        densities = [own(block.total([factor])) for factor in block.factors]
-        nodes = {
-            number: Node(
-                block.build.nodes[number].rule, tuple(map(own, block.build.nodes[number].args))
-            )
-            for number in ancestry(block.build.nodes, densities)
-        }
-        places = torch.arange(self.fixed.shape[1], device=self.free.device)[:, None] == self.free
-        unknown = Affine(
-            self.fixed, {INPUT: Linear(places[None].to(self.fixed), None, len(self.free))}
-        )
-        densities = build.rebuilt(nodes, densities, unknown)
-        densities[0] = densities[0] - self.log_within[:, None]
-        factors = [
-            replace(factor, log_density=density, rows=None)
-            for factor, density in zip(block.factors, densities, strict=True)
-        ]
-        coordinates = block.coordinates[self.owner][:, self.free]
-        return FactorGraph(block.model, build, factors, coordinates, "lost")
+        graph = self.block.take(self.owner, self.free, self.fixed)
+        first, *others = graph.factors
+        first = replace(first, log_density=first.log_density - self.log_within[:, None])
+        return replace(graph, factors=[first, *others])
 
 
 class StrataStage(Stage):

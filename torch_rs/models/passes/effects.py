@@ -29,31 +29,46 @@ from torch_rs.program.program import ancestry
 from torch_rs.program.rules.combinations import SCALED_SQUARE
 from torch_rs.program.rules.curves import EXP, SQUARE
 
-_FEWEST = 3  # effects
+_FEWEST, _MOST_APART = 3, 64  # effects, and elements of a batch
 _EASY = 6  # coordinates, of which effects with a known scale are cheaper to keep
 _ONE_ONLY = "Unless the data are normal, only one effect in each row can be integrated out."
 _OF_SQUARE = list(LOSSES).index(SQUARE)
 
 
 def integrate_effects(graph: FactorGraph) -> Reduced | None:
+    """A batch whose rows are in different orders is taken apart, if it is small."""
+    reading = _read(graph)
+    if 1 < graph.size <= _MOST_APART and len(graph.in_logs) > _EASY:
+        every = torch.arange(len(graph.in_logs), device=graph.coordinates.device)
+        alone = [
+            partial(graph.take, own, every, torch.zeros_like(graph.build.like))
+            for own in torch.arange(graph.size, device=every.device)[:, None]
+        ]
+        if (first := _read(alone[0]())) and len(first.columns) > len(
+            reading.columns if reading else ()
+        ):
+            return Reduced([make() for make in alone])
+    if reading is None:
+        return None
+    law, outside = reading.effects()
+    marginal = reading.forms.rest(graph.total(graph.factors)) + outside + law.log_integral()
+    reduced = graph.integrated(reading.forms.dependence.chosen, marginal, law)
+    for rest in reduced.graphs:
+        rest.obstacle = _ONE_ONLY
+    return reduced
+
+
+def _read(graph: FactorGraph) -> "_Reading | None":
     total, chosen = graph.total(graph.factors), torch.ones_like(graph.in_logs)
-    while chosen.sum() >= _FEWEST and (
-        found := largest_choice(graph, chosen, partial(_demands, total))
-    ):
-        if not found[1].atoms:
-            return None
+    while chosen.sum() >= _FEWEST:
+        found = largest_choice(graph, chosen, partial(_demands, total))
+        if found is None or not found[1].atoms:
+            break
         reading = _Reading(LinearForms(found[0], found[1].atoms), found[1].atoms, total)
-        if not (fits := reading.fits()).all():
-            chosen = found[0].chosen.index_fill(0, reading.columns[~fits], False)
-        elif len(fits) < _FEWEST or not (reading.t.terms or len(chosen) > _EASY or reading.scaled):
-            return None
-        else:
-            law, outside = reading.effects()
-            marginal = reading.forms.rest(total) + outside + law.log_integral()
-            reduced = graph.integrated(found[0].chosen, marginal, law)
-            for rest in reduced.graphs:
-                rest.obstacle = _ONE_ONLY
-            return reduced
+        if (fits := reading.fits()).all():
+            pays = reading.t.terms or reading.scaled or len(chosen) > _EASY
+            return reading if len(fits) >= _FEWEST and pays else None
+        chosen = found[0].chosen.index_fill(0, reading.columns[~fits], False)
     return None
 
 
