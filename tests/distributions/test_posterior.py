@@ -348,7 +348,6 @@ def separated():
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        (lambda: sample("k", pd.Poisson(1.0)), "'k' is a discrete latent.*NUTS"),
         (lambda: sample("x", pd.Delta(T(1.0))), "'x' has no density"),
         (subsampled, "'data' subsamples"),
         (growing, "structure changes.*'more'"),

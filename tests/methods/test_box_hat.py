@@ -49,7 +49,9 @@ def test_a_cut_takes_the_axis_along_which_the_density_bends():
     program = problem(lambda x: -(x[1] ** 2) / 2 - x[0], 2).proof
     boxes = Boxes.orthants(double([[-9.0, -9.0]]), double([[9.0, 9.0]])).fitted(program, 3)
     halves = boxes.cut(
-        SimpleNamespace(program=program, log_guess=double([20.0]), curved=torch.ones(2) > 0)
+        SimpleNamespace(
+            program=program, log_guess=double([20.0]), curved=torch.ones(2) > 0, needs_slices=False
+        )
     )
     assert (halves.high - halves.low)[:, 0].eq(9).all()
     assert halves.log_mass.logsumexp(0) < boxes.log_mass.logsumexp(0) - 0.1

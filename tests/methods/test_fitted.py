@@ -54,7 +54,16 @@ def test_a_bound_that_is_too_low_shows_and_is_searched_again():
     assert stage.propose(None, 20_000, None).log_probability().max() <= 0
 
 
-def test_tails_that_are_heavier_than_the_proposal_are_refused():
+def test_tails_that_are_heavier_than_the_mixture_get_a_warp():
+    stage = Fitted(problem(lambda x: -0.75 * x.square().log1p().sum(), 3))
+    assert_fits(draws_of(stage).flatten() * 0.5**0.5, stats.t(0.5).cdf)
+
+
+@pytest.mark.slow
+def test_a_shape_that_defeats_it_is_refused():
+    def shell(x):
+        return -((x.norm() - 1) * 1e4).square()
+
     with pytest.raises(Fault) as caught:
-        Fitted(problem(lambda x: -0.75 * x.square().log1p().sum(), 3))
+        Fitted(problem(shell, 12))
     assert caught.value.kind in (BoundError, ValueError)

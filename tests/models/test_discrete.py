@@ -26,6 +26,7 @@ COUNTS = [4.0, 5, 4, 6, 3, 5, 1, 0, 1, 2, 0, 1]
 SPELLINGS = {
     "where": lambda early, rates: torch.where(early, rates[0], rates[1]),
     "index": lambda early, rates: rates[1 - early.long()],
+    "one hot": lambda early, rates: torch.nn.functional.one_hot(1 - early.long(), 2) * 1.0 @ rates,
     "weights": lambda early, rates: early * rates[0] + ~early * rates[1],
 }
 

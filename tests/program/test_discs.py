@@ -48,6 +48,15 @@ FUNCTIONS = {
         lambda x: (x + 2.5).lgamma() - x.lgamma(),
         lambda z: special.loggamma(z + 2.5) - special.loggamma(z),
     ),
+    "rise of exp": (
+        lambda x: (x.exp() + 2).lgamma() - x.exp().lgamma(),
+        lambda z: z + soft(z),
+    ),
+    "scaled softplus": (lambda x: -(x / 9).exp() * softplus(x), lambda z: -np.exp(z / 9) * soft(z)),
+    "index": (
+        lambda x: torch.cat([x.sin(), x * x], -1).gather(-1, (x > 1).long()),
+        lambda z: np.where(z[:1].real > 1, z * z, np.sin(z)),
+    ),
     "maximum": (lambda x: x.square().clamp(min=4), lambda z: np.where(abs(z[:1]) > 2, z * z, 4)),
     "where": (
         lambda x: torch.where(x > 1, x.sin(), x.floor()),

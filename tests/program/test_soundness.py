@@ -117,6 +117,10 @@ BINARY = {
         lambda a, b: torch.where(a > b, a, 2 * b + 1),
         lambda a, b: a if a > b else 2 * b + 1,
     ),
+    "index": (
+        lambda a, b: torch.stack([a, b * b, -a])[(a > 0).long() + (b > 1).long()],
+        lambda a, b: [a, b * b, -a][int(a > 0) + int(b > 1)],
+    ),
     "scaled square": (lambda a, b: a**2 / b.exp() ** 2, lambda a, b: a * a * exact_exp(-2 * b)),
 }
 RULES = UNARY | BINARY
@@ -203,6 +207,20 @@ def assert_sound(graph, sides):
 def test_each_rule(name, sides):
     graph = name, 1.0, *[(place, 1.0, 0.0) for place in range(1 + (name in BINARY))]
     assume(assert_sound(graph, sides))  # so that only examples that were judged count
+
+
+@settings(max_examples=150)
+@given(sides=st.tuples(SIDE, SIDE), count=st.sampled_from([0.0, 1.0, 300.0]))
+def test_a_dispersed_count(sides, count):
+    """Its rule is made only from a whole sum."""
+    RULES["count"] = (
+        lambda a, b: b.exp() * softplus(a) + count * softplus(-a),
+        lambda a, b: exact_exp(b) * exact_softplus(a) + count * exact_softplus(-a),
+    )
+    try:
+        assume(assert_sound(("count", -1.0, (0, 1.0, 0.0), (1, 1.0, 0.0)), sides))
+    finally:
+        del RULES["count"]
 
 
 @settings(max_examples=8 * settings().max_examples)

@@ -151,3 +151,13 @@ def test_a_truncation_inside_a_wrapper_has_gradients():
 
     inputs = double([2.0, 3.0], grad=True), double([0.5, 1.0], grad=True)
     assert torch.autograd.gradcheck(log_prob, inputs, eps=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize("given", ["probs", "logits"])
+def test_an_expanded_copy_that_has_cached_both_parameters_keeps_the_given_one(given):
+    law = torch.distributions.Categorical(
+        **{given: torch.tensor([0.0, 1.0] if given == "probs" else [-200.0, 0.0])}
+    )
+    assert law.probs.shape == law.logits.shape
+    value = rs.Product([law.expand([2])]).unnormalized_log_prob(torch.zeros(2, dtype=torch.int64))
+    assert value.tolist() == [-torch.inf if given == "probs" else -200] * 2

@@ -163,7 +163,11 @@ class Boxes:
         loose = (self.gap > (excess / 3).clamp(1, 10)) & ((length > -2.5) & curved[:, None]).any(0)
         loose = (loose | rising) & ~curved.all()
         tried = (curved[:, None] | ~loose).flatten().repeat(2)
-        trials = self._halves(self._places(excess, loose)).take(tried).fitted(program, 2)
+        trials = (
+            self._halves(self._places(excess, loose & frame.needs_slices))
+            .take(tried)
+            .fitted(program, 2)
+        )
         masses = trials.log_mass.clamp(-HUGE, HUGE)
         masses = torch.full_like(tried, math.inf, dtype=masses.dtype).masked_scatter(tried, masses)
         masses = masses.view(2, dimension, count).logsumexp(0)
@@ -233,16 +237,16 @@ class Boxes:
         """In evaluations of the density: two planes for each trial half, and for the two taken."""
         return 2 * PLANE_COST * (2 * dimension + 2)
 
-    def _places(self, excess: Tensor, loose: Tensor) -> Tensor:
+    def _places(self, excess: Tensor, sliced: Tensor) -> Tensor:
         """Where to cut each axis.
 
         A long box is cut geometrically, or where its hat has its mean if that is nearer. A heavy
-        one is cut faster, or where its hat has fallen far enough.
+        one is cut faster unless it is to be `sliced`, or where its hat has fallen far enough.
         """
         near, outward = self._near(), self._outward()
         excess = excess[:, None]
         heavy = excess > _HEAVY
-        geometric = torch.where(heavy & ~loose[:, None], 7.0, 1.5) * near.abs().clamp(min=1)
+        geometric = torch.where(heavy & ~sliced[:, None], 7.0, 1.5) * near.abs().clamp(min=1)
         deepest = geometric.minimum((self.high - self.low) / 2)
         fallen = torch.where(heavy, excess + _HEAVY, 1.0) / self.slope.abs()
         depth = torch.where(self.slope * outward < 0, fallen.clamp(deepest / 4, deepest), deepest)

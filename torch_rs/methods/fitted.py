@@ -98,7 +98,7 @@ class _Proposal:
 
     def _log_density(self, z: Tensor, u: Tensor, log_slope: Tensor) -> Tensor:
         values = self.mixture.with_tails.log_density(z) - log_slope
-        if self.prior is None:
+        if self.prior is None or self.prior.density is None:
             return values
         prior = self.prior.density(u).nan_to_num(-math.inf, -math.inf, -math.inf)
         values = values.nan_to_num(-math.inf, math.inf, -math.inf)
@@ -249,7 +249,7 @@ class Fitted(Stage):
         best = found = self._search(self.proposal)
         if not best.log_rate.min() > _GOOD and not self._is_improved:
             self._is_improved, prior, (size, dimension) = True, self.target.prior, best.place.shape
-            prior = prior if size == 1 and prior is not None and prior.can_join else None
+            prior = prior if size == 1 and prior is not None and prior.density is not None else None
             # A warp suits one mode. Several that each fit well need only heavier tails.
             has_modes = (self.proposal.mixture.log_weight.amax(1) < -0.5).all() and best.fit > 0.2
             if self.count >= 256 * dimension and not has_modes:

@@ -101,6 +101,11 @@ class Frame:
         return (plane.height - plane.value).nan_to_num(math.inf).amax((0, 2))
 
     @cached_property
+    def needs_slices(self) -> bool:
+        """Whether the gaps are wide even on boxes of a few standard deviations."""
+        return bool(self._gaps(2.0 * self.curved[None].to(self.centre)) > 1)
+
+    @cached_property
     def curved(self) -> Tensor:
         """The axes on whose widths the planes' gaps depend. Given those, it is log-concave."""
         in_logs = self.target.in_logs

@@ -24,7 +24,8 @@ class FromThePrior(Method):
 
     @staticmethod
     def applies(problem: Problem) -> bool:
-        return isinstance(problem.density, Unconstrained) and problem.density.prior is not None
+        prior = problem.density.prior if isinstance(problem.density, Unconstrained) else None
+        return prior is not None and prior.is_factor
 
     def least_cost(self, job: Job) -> float:
         return self._pilot * (job.size - 1)  # beside the setup of any method, one pilot is free

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import cached_property
 
 import torch
@@ -26,6 +27,7 @@ from torch_rs.models.graph import FactorGraph
 from torch_rs.models.model import Model
 from torch_rs.models.passes.sums import MAX_SUMMED
 from torch_rs.models.strata import MAX_STRATA, Strata, StrataStage, has_strata
+from torch_rs.program.affine import INPUT
 from torch_rs.program.program import Program
 from torch_rs.readers.log_factor import width_of
 from torch_rs.recording.recording import NoProof
@@ -63,7 +65,7 @@ class Part:
         else:
             call = lambda u, own: graph.program.take(own)(u)  # noqa: E731
             cost, prior = graph.program.cost, graph.prior
-        drawable = recording and prior != "lost" and all(model.latents[s].drawable for s in sites)
+        drawable = recording and all(model.latents[s].drawable for s in sites)
         start = start[self.coordinates]
         if graph is not None and prior == "lost" and self.dimension <= _FEW:
             start = scanned(graph.program, start)
@@ -78,7 +80,7 @@ class Part:
             if any(model.latents[name].flat for name in model.latents)
             else None,
             name_point=lambda u, own: model.name_point(self._point(u, own), self.coordinates[own]),
-            prior=_Prior(self, prior == "normalised") if drawable else None,
+            prior=_Prior(self, prior) if drawable else None,
             has_cells=bool(model.levels[self.coordinates].any()),
             swaps=self._swaps(),
             blame=lambda: blame(model, graph, self.target),
@@ -94,7 +96,7 @@ class Part:
             0, self.coordinates[0], places
         )
         sites = [
-            own.tolist()
+            own.cpu().tolist()
             for own in self.model.structure.by_site(places).values()
             if 1 < len(own) <= _MOST_SWAPPED
         ]
@@ -241,9 +243,9 @@ class _Stratified(Part):
 
 
 class _Prior(Prior):
-    def __init__(self, part: Part, is_normalised: bool) -> None:
+    def __init__(self, part: Part, state: str) -> None:
         self._model, self._graph, self._coordinates = part.model, part.graph, part.coordinates
-        self.is_normalised = is_normalised
+        self.is_normalised, self.is_factor = state == "normalised", state != "lost"
 
     @cached_property
     def likelihood(self) -> Program:  # type: ignore[override]
@@ -252,17 +254,23 @@ class _Prior(Prior):
         return graph.build.program(graph.total([f for f in graph.factors if not f.is_prior]))
 
     @cached_property
-    def density(self) -> Program:  # type: ignore[override]
-        graph = self._graph
-        assert graph is not None
-        return graph.build.program(graph.total([f for f in graph.factors if f.is_prior]))
-
-    @property
-    def can_join(self) -> bool:
-        return self._graph is not None and self.is_normalised and self.cost is not None
+    def density(self) -> Program | None:  # type: ignore[override]
+        """If it is one block of whole sites, whose priors need no other coordinates."""
+        whole, places = self._model.graph, self._coordinates[0]
+        if whole is None or len(self._coordinates) > 1 or self.cost is None:
+            return None
+        sites = self._model.sites_at(places)
+        priors = replace(whole, factors=[f for f in whole.factors if f.site in sites])
+        needed = priors.needed([factor.log_density for factor in priors.factors])[INPUT]
+        size = sum(self._model.latents[name].size for name in sites)
+        if size > len(places) or needed.index_fill(0, places, False).any():
+            return None
+        return priors.take(places[:1] * 0, places, 0 * self._model.points[:1]).program
 
     @cached_property
     def _forward(self) -> Forward | None:
+        if not self.is_factor and len(self._coordinates) > 1:  # strata repeat their coordinates
+            return None
         return self._model.forward(self._coordinates.flatten())
 
     @property

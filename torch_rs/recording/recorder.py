@@ -98,7 +98,7 @@ class _Memory:
 
 
 class _Exits(Unvalidated):
-    """The ways out of torch that pass no operation."""
+    """The ways out of torch that pass no operation, and two that we can do without."""
 
     def __init__(self, recorder: "_Recorder") -> None:
         super().__init__()
@@ -127,6 +127,13 @@ class _Exits(Unvalidated):
             read = given if name in _EXITS else [g for g in given if isinstance(g, list | tuple)]
             flaw = f"takes the unknown out of torch, to NumPy or Python, by {name}"
             self.recorder.object_to_reading(mapped(bare, read), flaw)
+        if (
+            name == "one_hot"
+            and args
+            and self.recorder.follows(bare(args[0]))
+            and (count := [*args[1:], *(kwargs or {}).values(), 0][0]) > 0
+        ):
+            return (args[0][..., None] == torch.arange(count, device=args[0].device)).long()
         if name == "__getitem__" and any(map(self._is_number, _parts_of(args[1]))):
             return self._indexed(*args)
         return super().__torch_function__(func, types, args, kwargs)

@@ -31,14 +31,10 @@ from torch_rs.targets.target import Target
 class Prior(ABC):
     """A model's density as a prior that we may be able to draw from, times a likelihood."""
 
-    likelihood: Program
-    density: Program  # of its draws, if it `can_join`
+    is_factor: bool  # or else a pass has merged it with the likelihood
+    likelihood: Program  # if it is a factor
     is_normalised: bool
-
-    @property
-    @abstractmethod
-    def can_join(self) -> bool:
-        """Whether it can be one component of a proposal."""
+    density: Program | None  # of its draws
 
     @property
     @abstractmethod

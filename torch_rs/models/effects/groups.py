@@ -130,7 +130,7 @@ class Effects:
     ) -> None:
         groups, self._outside = groups.shortened()
         own, self._kinds = groups.distinct()
-        numbers, sizes = (part.tolist() for part in own.loss.unique(return_counts=True))
+        numbers, sizes = (part.cpu().tolist() for part in own.loss.unique(return_counts=True))
         self._rule = GroupIntegrals(
             [list(LOSSES.values())[number] for number in numbers],
             own.owner.split(sizes),

@@ -6,7 +6,9 @@ the error is the 2.5th power of this ripple, if the step is short enough to reso
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -19,7 +21,8 @@ from torch_rs.models.effects.integrands import Integrands
 ERROR = 2e-9
 _DROP = 22.0  # beyond such a fall, a log-concave function has at most exp(-22) of its mass
 _RIPPLE, _LONGEST_STEP = 2e-4, 0.55  # the step is in units of a loss's argument
-_MOST_NODES, _FEW_ROWS = 500, 1024
+_MOST_NODES, _FEW_ROWS = 300, 1024
+_WIDEST_FOR_MEANS = 1e6
 _ROUGH = 1e11  # a magnitude at which rounding is larger than the error of Laplace's formula
 _ORDER, _PIECES, _MOST_SPLITS = 16, 8, 16  # of the panels
 
@@ -29,11 +32,10 @@ class Quadrature:
     """Of functions whose centres are near their modes."""
 
     integrands: Integrands
-    log_area: Tensor  # over the height at the centre; NaN where the trapezoids have failed
+    log_area: Tensor  # over the height at the centre; NaN where its check has failed
     # If asked for: the mean of λ w² / 2, and those of the losses' slopes
     energy: Tensor | None
     slopes: list[Tensor]
-    _hard: tuple[Tensor, Integrands, Tensor] | None = None  # places, functions and ends
 
     @classmethod
     def of(cls, integrands: Integrands, with_means: bool = False) -> "Quadrature":
@@ -46,8 +48,8 @@ class Quadrature:
             steps = integrands.take(places).mode().nan_to_num(0.0)
             made.integrands = integrands.moved(torch.zeros_like(bend).index_copy_(0, places, steps))
             hard = made.integrands.take(places)
-            made._hard = places, hard, hard.ends(_DROP)
-            made._by_trapezoids(places, made._hard[2], hard.derivatives()[1])
+            made._by_trapezoids(places, ends := hard.ends(_DROP), hard.derivatives()[1])
+            made._by_panels(places, hard, ends)
         return made
 
     def _by_trapezoids(self, places: Tensor | None, ends: Tensor, bend: Tensor) -> None:
@@ -65,14 +67,17 @@ class Quadrature:
                 needs = pick(needs, kept)
             rows = self.integrands.rows * len(needs) // len(self.integrands)
             count = math.ceil(needs.max() if rows < _FEW_ROWS else 1.06 * needs.mean()) + 2
-            waiting = self._try(places, ends, max(count, 16)).isnan()
+            waiting = self._try(places, partial(_trapezoids, ends, max(count, 16))).isnan()
             needs = needs.clamp(min=1.4 * max(count, 16))
             waiting &= needs < _MOST_NODES
 
-    def _try(self, places: Tensor | None, ends: Tensor, count: int) -> Tensor:
+    def _try(
+        self, places: Tensor | None, rule: Callable[[Integrands, bool], list[Tensor]]
+    ) -> Tensor:
+        """Keeps what a rule finds for some functions, and returns their log areas."""
         poll()
         own, rows = (self.integrands, []) if places is None else self.integrands.taken(places)
-        found = _trapezoids(own, ends, count, self.energy is not None)
+        found = rule(own, self.energy is not None)
         targets = [self.log_area, self.energy, *self.slopes]
         for number, values in enumerate(found):
             target = targets[number]
@@ -83,21 +88,23 @@ class Quadrature:
                 target.index_copy_(0, places if number < 2 else rows[number - 2], values)
         return found[0]
 
-    def log_integrals(self) -> Tensor:
-        """A cliff beside a wide plateau takes panels that are cut until their errors are small."""
-        log_area = self.log_area
-        if self._hard is not None:
-            places, hard, ends = self._hard
-            left, rough = pick(log_area, places).isnan(), hard.magnitude() > _ROUGH
+    def _by_panels(self, places: Tensor, hard: Integrands, ends: Tensor) -> None:
+        """For a cliff beside a wide plateau. Beside a very wide one, the means would be rough."""
+        left, rough = pick(self.log_area, places).isnan(), hard.magnitude() > _ROUGH
+        wanted = left & ~rough & ends.isfinite().all(0)
+        if self.energy is not None:
+            wanted &= (ends[1] - ends[0]) * hard.sharpness < _WIDEST_FOR_MEANS
+        else:
             laplace = (2 * math.pi / hard.derivatives()[1]).log() / 2
-            found = laplace.where(left & rough, pick(log_area, places))
-            if len(own := (left & ~rough & ends.isfinite().all(0)).nonzero()[:, 0]):
-                found = found.index_copy(0, own, _panels(hard.take(own), ends[:, own]))
-            log_area = log_area.index_copy(0, places, found)
-        return self.integrands.height() + log_area
+            self.log_area[places] = laplace.where(left & rough, pick(self.log_area, places))
+        if len(own := wanted.nonzero()[:, 0]):
+            self._try(pick(places, own), partial(_panels, ends[:, own]))
+
+    def log_integrals(self) -> Tensor:
+        return self.integrands.height() + self.log_area
 
 
-def _trapezoids(own: Integrands, ends: Tensor, count: int, with_means: bool) -> list[Tensor]:
+def _trapezoids(ends: Tensor, count: int, own: Integrands, with_means: bool) -> list[Tensor]:
     """The log areas, which are NaN where the check fails, and then any means."""
     middle, step = ends.mean(0), (ends[1] - ends[0]) / (count - 1)
     nodes = torch.arange(count, dtype=step.dtype, device=step.device) - (count - 1) / 2
@@ -141,23 +148,36 @@ def _clenshaw_curtis(order: int, like: Tensor) -> tuple[Tensor, Tensor]:
     return (1 - angles.cos()) / 2, weights / 2
 
 
-def _panels(own: Integrands, ends: Tensor) -> Tensor:
-    """The log areas. On each side of its centre a function is monotone, so it hides no peak."""
+def _panels(ends: Tensor, own: Integrands, with_means: bool) -> list[Tensor]:
+    """Like `_trapezoids`. Panels are cut until their errors are small.
+
+    On each side of its centre a function is monotone, so it hides no peak.
+    """
     (nodes, fine), coarse = _clenshaw_curtis(_ORDER, ends), _clenshaw_curtis(_ORDER // 2, ends)[1]
     owner = torch.arange(len(own), device=ends.device).repeat(2)
     start, width = torch.zeros_like(ends).flatten(), ends.flatten()
     pieces = torch.arange(_PIECES, device=ends.device)[:, None]
     done, allowed = torch.zeros_like(ends[0]), ERROR / 32 + 1e-15 * own.magnitude()
+    square, slopes = torch.zeros_like(done), [torch.zeros_like(part.x) for part in own.parts]
     for _ in range(_MOST_SPLITS):
         poll()
-        values = own.take(owner).rise(start + width * nodes[:, None]).exp() * width.abs()
+        (each, rows), offsets = own.taken(owner), start + width * nodes[:, None]
+        values = each.rise(offsets).exp() * width.abs()
         areas = fine @ values
         total = done + segment_sum(areas, owner, len(own))
         wrong = (areas - coarse @ values[::2]).abs() > pick(total * allowed, owner)
         done = done + segment_sum(areas.masked_fill(wrong, 0.0), owner, len(own))
+        if with_means:
+            values = values.masked_fill(wrong, 0.0)
+            square.index_add_(0, owner, fine @ (values * (each.centre + offsets).square()))
+            for part, places, slope in zip(each.parts, rows, slopes, strict=True):
+                x = part.x.addcmul(part.c, part.spread(offsets))
+                slope.index_add_(0, places, fine @ (part.loss.slope(x) * part.spread(values)))
         owner, start, width = owner[wrong], start[wrong], width[wrong] / _PIECES
         if not 0 < len(owner) <= 256 * len(own):
             break
         start = (start + width * pieces).flatten()
         owner, width = owner.repeat(_PIECES), width.repeat(_PIECES)
-    return done.log().index_fill(0, owner, math.nan)
+    means = (slope / part.spread(done) for part, slope in zip(own.parts, slopes, strict=True))
+    found = [done.log().index_fill(0, owner, math.nan), own.precision * square / done / 2, *means]
+    return found if with_means else found[:1]
