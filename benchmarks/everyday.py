@@ -43,8 +43,10 @@ def awkward():
     heading("Awkward shapes", "model", *columns, "our speed-up")
     for name, model in seeded(AWKWARD):
         rate = DRAWS / race(Contender("ours", partial(ours, model)), slow=0.0)[0]
-        exact = models.columns({site: v.cpu() for site, v in ours(model)[1].items()})
-        nuts = partial(pyro_nuts, draws=1000, warmup=300)
+        draws = ours(model)[1]
+        exact = models.columns({site: values.cpu() for site, values in draws.items()})
+        start = {site: values[0] for site, values in draws.items()}
+        nuts = partial(pyro_nuts, draws=1000, warmup=300, start=start)
         theirs, mass = max(
             (effective_rate(nuts, lambda _, m=model: m(), (), exact, mass == "dense", False), mass)
             for mass in ("diagonal", "dense")

@@ -78,13 +78,18 @@ def separated(count):
     return lambda: observe(dist.Bernoulli(logits=x @ sample("beta", prior)), y)
 
 
-def ordered_logit(by_sorting):
+def ordered_logit(kind):
     x = torch.randn(300, 2)
     y = dist.OrderedLogistic(x @ torch.tensor([1.0, -0.5]), torch.tensor([-1.2, 0, 1.5])).sample()
 
     def model():
-        if by_sorting:
+        if kind == "sorted":
             cuts = sample("cuts", dist.Normal(torch.zeros(3), 5.0).to_event(1)).sort().values
+        elif kind == "gaps":
+            gaps = dist.Normal(torch.zeros(3), 2.0).to_event(1)
+            cuts = sample(
+                "cuts", dist.TransformedDistribution(gaps, dist.transforms.OrderedTransform())
+            )
         else:
             cuts = sample("cuts", dist.ImproperUniform(dist.constraints.ordered_vector, (), (3,)))
         observe(dist.OrderedLogistic(x @ coefficients(2, 5.0), cuts), y)
@@ -246,8 +251,9 @@ def population():
 AWKWARD = {
     "logistic regression with separation, 2 coefficients": partial(separated, 2),
     "the same with 5": partial(separated, 5),
-    "ordered logit, under an ordered constraint": partial(ordered_logit, False),
-    "ordered logit, by `sort`": partial(ordered_logit, True),
+    "ordered logit, flat under an ordered constraint": partial(ordered_logit, "flat"),
+    "ordered logit, with normal log gaps": partial(ordered_logit, "gaps"),
+    "ordered logit, by `sort`": partial(ordered_logit, "sorted"),
     "3×3 covariance under an LKJ prior": correlations,
     "Beta(a, b), 1,000 rows": shares,
     "Neal's funnel, with 9 Student-t rows": funnel,

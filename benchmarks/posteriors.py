@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 import pyro
 from pyro.infer import MCMC, NUTS
+from pyro.infer.autoguide import init_to_value
 
 import torch_rs as rs
 from benchmarks import models
@@ -17,8 +18,10 @@ HAS_NUMPYRO = importlib.util.find_spec("numpyro") is not None
 DRAWS = 10**5
 
 
-def pyro_nuts(model, data, dense, draws=2000, warmup=500):
-    kernel = NUTS(partial(model, pyro), full_mass=dense, jit_compile=True, ignore_jit_warnings=True)
+def pyro_nuts(model, data, dense, draws=2000, warmup=500, start=None):
+    options = {"jit_compile": True, "ignore_jit_warnings": True, "max_plate_nesting": 1}
+    options["init_strategy"] = init_to_value(values=start or {})
+    kernel = NUTS(partial(model, pyro), full_mass=dense, **options)
     mcmc = MCMC(kernel, draws, warmup_steps=warmup, disable_progbar=True)
     mcmc.run(*data)
     return {site: values.cpu() for site, values in mcmc.get_samples().items()}

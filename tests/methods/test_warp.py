@@ -5,7 +5,7 @@ from scipy import stats
 
 from tests.harness import assert_close, assert_fits, double
 from torch_rs.methods.student_mixture import StudentMixture
-from torch_rs.methods.warp import Warp
+from torch_rs.methods.warp import TriangularWarp
 
 
 def funnel(count):
@@ -18,7 +18,7 @@ def funnel(count):
 
 
 def test_it_makes_a_funnel_a_tail_and_a_ridge_nearly_normal():
-    warp = Warp.fitted(funnel(4000))
+    warp = TriangularWarp.fitted(funnel(4000))
     z = warp.to_z(funnel(4000).transpose(0, 1))[0].flatten(0, 1)
     assert (warp.order[:, 0] != 0).all()
     assert all(stats.kstest(column, "norm").statistic < 0.05 for column in z.T)
@@ -29,7 +29,7 @@ def test_it_makes_a_funnel_a_tail_and_a_ridge_nearly_normal():
 @given(st.integers(0, 10**6))
 def test_its_two_ways_are_inverses_with_the_right_jacobian(seed):
     torch.manual_seed(seed)
-    warp, z = Warp.fitted(funnel(500)), 2 * torch.randn(5, 2, 4, dtype=torch.float64)
+    warp, z = TriangularWarp.fitted(funnel(500)), 2 * torch.randn(5, 2, 4, dtype=torch.float64)
     u, log_slope = warp.to_u(z)
     assert_close(warp.to_z(u)[0], z, 1e-6, 1e-6)
     assert_close(warp.to_z(u)[1], log_slope, 1e-6, 1e-6)

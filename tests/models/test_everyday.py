@@ -60,7 +60,7 @@ def assert_scores_vanish(model, draws):
         kinds.bounded_poisson,
         kinds.negative_binomial,
         kinds.censored_weibull,
-        lambda: kinds.ordered_logit(False),
+        lambda: kinds.ordered_logit("flat"),
     ],
 )
 def test_a_regression_is_proved(make):
@@ -137,7 +137,7 @@ def test_a_bounded_slope_stays_within_its_bounds(prior, twin):
 @pytest.mark.slow
 @SEARCHED
 @pytest.mark.parametrize(
-    "make", [kinds.correlations, kinds.shares, kinds.robust, lambda: kinds.ordered_logit(True)]
+    "make", [kinds.correlations, kinds.shares, kinds.robust, lambda: kinds.ordered_logit("sorted")]
 )
 def test_an_awkward_model(make):
     model = make()
@@ -208,7 +208,10 @@ def test_a_proof_that_spreads_is_given_up_by_counts(monkeypatch):
     ("make", "message"),
     [
         (kinds.shares, "too loose, above all for the lgamma at site 'y'. .* prior for 'a' or 'b'"),
-        (lambda: kinds.ordered_logit(True), "operation sort, .* at site 'y'. Operations that have"),
+        (
+            lambda: kinds.ordered_logit("sorted"),
+            "operation sort, .* at site 'y'. Operations that have",
+        ),
         (lambda: kinds.mixture(50, True), "for the logsumexp at site 'y'"),
     ],
 )

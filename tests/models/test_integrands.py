@@ -11,10 +11,10 @@ from scipy import integrate, optimize, special
 
 from tests.harness import array, assert_close, assert_fits, double, grid_cdf
 from torch_rs.engine.loop import inner_draws
+from torch_rs.models.effects.areas import ERROR
 from torch_rs.models.effects.draws import UnderTwoTangents
-from torch_rs.models.effects.integral import GroupIntegrals
+from torch_rs.models.effects.group_integrals import GroupIntegrals
 from torch_rs.models.effects.integrands import LOSSES
-from torch_rs.models.effects.quadrature import ERROR
 from torch_rs.program.rules.curves import EXP, LOG_NDTR, SOFTPLUS
 
 TWINS = {

@@ -24,9 +24,9 @@ from torch_rs.sampler.storage import FORMAT, require_known_format
 
 
 class Posterior:
-    """The posterior of a Pyro model with continuous latents.
+    """The posterior of a Pyro model, whose latents may be continuous or discrete.
 
-    Normal latents and conjugate pairs are integrated out and drawn back, so it may have thousands.
+    Group effects and labels are integrated out and drawn back, so it may have thousands.
     It follows later changes of the data and of `pyro.param`s, at the cost of a new setup.
 
     Args:

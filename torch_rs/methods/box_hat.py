@@ -100,7 +100,8 @@ class BoxHat:
     def _is_spreading(self, cuts: Tensor, all_cuts: Tensor) -> Tensor:
         """Whether many boxes stay heavy, at a cost of half the search that would follow.
 
-        Where a proof succeeds they are few, or a few for each orthant of a log-concave density.
+        Where a proof succeeds they are few, or a few for each orthant if only one axis is curved.
+        With more such axes, it seldom succeeds that late in over three dimensions.
         """
         program, target = self.frame.program, self.frame.target
         if program.dimension == 1 or target.has_cells:
@@ -109,8 +110,9 @@ class BoxHat:
         affordable = _HALF_A_SEARCH[1] / (program.work + _BOX_WORK)
         affordable += _HALF_A_SEARCH[0] * (curved <= _FEW_CURVED)
         costly = all_cuts * Boxes.cut_cost(program.dimension) > affordable
-        most = _FEW_HEAVY * (curved <= _FEW_CURVED) + 3 * 2**program.dimension * (curved <= 1)
-        return costly & (cuts > most)
+        if curved <= 1:
+            return costly & (cuts > _FEW_HEAVY + 3 * 2**program.dimension)
+        return costly & (cuts > _FEW_HEAVY * (program.dimension <= _FEW_CURVED))
 
     def refined(self, count: float, trusting: bool = True) -> "BoxHat":
         """Cut boxes while that costs less than the rejections that it saves among `count` draws."""

@@ -22,7 +22,7 @@ from torch_rs.methods.all_modes import at_the_modes
 from torch_rs.methods.method import Job, Method, Problem
 from torch_rs.methods.modes import find_modes
 from torch_rs.methods.student_mixture import FREEDOM, StudentMixture
-from torch_rs.methods.warp import Warp
+from torch_rs.methods.warp import TriangularWarp
 from torch_rs.readers.function_families import SEARCH_MARGIN
 from torch_rs.readers.maxima import climb
 from torch_rs.targets.function_terms import warn_of_search
@@ -72,7 +72,7 @@ class _Proposal:
     """The mixture is of z, which the warp maps onto the target's coordinates u."""
 
     mixture: StudentMixture
-    warp: Warp | None = None
+    warp: TriangularWarp | None = None
     prior: Prior | None = None  # for a single element
 
     def take(self, elements: Tensor) -> "_Proposal":
@@ -235,7 +235,7 @@ class Fitted(Stage):
         for _ in range(_MAX_WARPS):
             u, log_ratio = (torch.cat(part) for part in list(zip(*pool[-3:], strict=True))[1:])
             points = _resampled(u, _tempered(log_ratio, 20 * dimension), self.generator)
-            proposal = _Proposal(normal, Warp.fitted(points), prior)
+            proposal = _Proposal(normal, TriangularWarp.fitted(points), prior)
             pool.append(sample := self._sample(proposal, 2 * self._for_fits))
             earlier = best_rate
             if sample.log_rate() > best_rate:

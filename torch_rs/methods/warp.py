@@ -2,7 +2,7 @@
 
 The map is triangular. Each coordinate has a location and a log scale that are regressions on the
 earlier ones, and its standardised residual goes through Johnson's inverse hyperbolic sine. It is
-fitted by least squares, which takes milliseconds where the training of a flow takes seconds.
+fitted by least squares, so it needs no gradient of the target.
 """
 
 from dataclasses import dataclass
@@ -19,17 +19,19 @@ _SHIFTS, _WIDTHS = [0.002, 0.05, 0.5, 0.95, 0.998], [0.05, 0.2, 0.6, 2.0, 30.0]
 
 
 @dataclass(frozen=True)
-class Warp:
+class TriangularWarp:
     """Points are `(count, size, dimension)`, and its tensors start with the size."""
 
     order: Tensor  # of the coordinates: those that set others' scales come first
     centre: Tensor
     steps: list[Tensor]  # for each coordinate: all of its coefficients, as `_parts` cuts them
 
-    def take(self, elements: Tensor) -> "Warp":
+    def take(self, elements: Tensor) -> "TriangularWarp":
         if len(self.order) == 1:
             return self
-        return Warp(self.order[elements], self.centre[elements], [s[elements] for s in self.steps])
+        return TriangularWarp(
+            self.order[elements], self.centre[elements], [s[elements] for s in self.steps]
+        )
 
     def _location_and_scale(self, place: int, x: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
         linear, curved, by_scale, _ = _parts(self.steps[place], place)
@@ -61,7 +63,7 @@ class Warp:
         return z, total
 
     @classmethod
-    def fitted(cls, points: Tensor) -> "Warp":
+    def fitted(cls, points: Tensor) -> "TriangularWarp":
         """To `(size, count, dimension)`."""
         order = _order_of(points)
         x = points.take_along_dim(order[:, None], 2)

@@ -20,13 +20,13 @@ from torch_rs.targets.coordinates_map import Sides
 
 
 @dataclass(frozen=True)
-class Cells:
+class WholeNumbers:
     dtype: torch.dtype  # that the prior's draws have
     levels: Tensor  # of each coordinate, in their shape; it may be infinite
     width: int  # of a one-hot value, or else 0
 
     @classmethod
-    def of(cls, name: str, prior: Any, like: Tensor) -> "Cells":
+    def of(cls, name: str, prior: Any, like: Tensor) -> "WholeNumbers":
         extent, shape = extent_of(prior), draw_shape(prior)
         width = shape[-1] if extent is constraints.one_hot else 0
         if not (width or isinstance(extent, tuple)):

@@ -12,7 +12,7 @@ from torch.distributions import constraints
 
 from torch_rs.engine.device import WORK, unexpanded
 from torch_rs.errors import NoDensity
-from torch_rs.models.cells import Cells
+from torch_rs.models.cells import WholeNumbers
 from torch_rs.models.priors import FORMS, Extent, Form, as_image, core_of, draw_shape, extent_of
 from torch_rs.readers.audit import audit_support
 from torch_rs.readers.constraint_edges import claimed_support, round_inward
@@ -56,7 +56,7 @@ class Latent:
     flat: bool  # whether a mask or an improper prior leaves some of it without a distribution
     on_simplex: bool
     transforms: list[type]  # between its base and its value
-    cells: Cells | None  # if it is discrete
+    cells: WholeNumbers | None  # if it is discrete
 
     @classmethod
     def of(cls, site: Site, like: Tensor) -> "Latent":
@@ -72,7 +72,7 @@ class Latent:
         (base, transforms), shape = _source(site), draw_shape(prior)
         extent, sides = extent_of(base), None
         base_shape = free_shape = torch.Size(td.ComposeTransform(transforms).inverse_shape(shape))
-        cells = Cells.of(name, prior, like) if support.is_discrete else None
+        cells = WholeNumbers.of(name, prior, like) if support.is_discrete else None
         if cells is not None:
             extent, base_shape, free_shape = cells.ends(base, like), shape, cells.levels.shape
         if isinstance(extent, tuple):

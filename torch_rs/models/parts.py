@@ -25,7 +25,7 @@ from torch_rs.models.cells import is_finite
 from torch_rs.models.forward import Forward
 from torch_rs.models.graph import FactorGraph
 from torch_rs.models.model import Model
-from torch_rs.models.passes.sums import MAX_SUMMED
+from torch_rs.models.passes.labels import MAX_SUMMED
 from torch_rs.models.strata import MAX_STRATA, Strata, StrataStage, has_strata
 from torch_rs.program.affine import INPUT
 from torch_rs.program.program import Program

@@ -9,8 +9,8 @@ from torch_rs.models.passes.blocks import split_blocks
 from torch_rs.models.passes.conjugate import integrate_conjugates
 from torch_rs.models.passes.effects import integrate_effects
 from torch_rs.models.passes.gaussian import integrate_normals
+from torch_rs.models.passes.labels import sum_labels
 from torch_rs.models.passes.leaves import remove_leaves
-from torch_rs.models.passes.sums import sum_labels
 from torch_rs.recording.recording import NoProof
 
 

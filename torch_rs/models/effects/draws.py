@@ -18,7 +18,7 @@ class UnderTwoTangents(Stage):
         own, bend = integrands.near_the_modes()
         hat, is_close = _hat(own, torch.stack([-bend.rsqrt(), bend.rsqrt()]))
         if len(places := (~is_close).nonzero()[:, 0]):
-            own = own.moved(torch.zeros_like(bend).index_copy_(0, places, own.take(places).mode()))
+            own = own.at_the_modes_of(places)
             hard = own.take(places)
             hat.index_copy_(1, places, _hat(hard, hard.ends(0.7))[0])
         self.integrands, self.hat = own, hat

@@ -14,7 +14,7 @@ from torch_rs.engine.random import Generator
 from torch_rs.engine.segments import expand_counts, firsts_of
 from torch_rs.errors import require
 from torch_rs.models.effects.draws import UnderTwoTangents
-from torch_rs.models.effects.integral import LOG_PRECISION_LIMIT, GroupIntegrals
+from torch_rs.models.effects.group_integrals import LOG_PRECISION_LIMIT, GroupIntegrals
 from torch_rs.models.effects.integrands import LOSSES
 from torch_rs.models.graph import FactorGraph
 from torch_rs.program.affine import Affine

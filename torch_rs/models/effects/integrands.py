@@ -17,6 +17,7 @@ from torch_rs.program.rules.curves import EXP, LOG_NDTR, SOFTPLUS, SQUARE
 from torch_rs.program.rules.rule import Rule
 
 _NEWTON_STEPS, _SECTIONS, _MOST_SECTIONINGS = 7, 8, 20
+_LEAP, _MOST_LEAPS = 1e10, 7
 _NEAR = 0.05  # a rise that is left to the mode
 _FEW = 2048  # functions, which cost no more than one
 
@@ -183,7 +184,19 @@ class Integrands:
 
     # For any shape
 
-    def mode(self) -> Tensor:
+    def at_the_modes_of(self, places: Tensor) -> "Integrands":
+        """With some centres moved. A huge step loses its digits, so another one follows."""
+        here = self
+        for _ in range(_MOST_LEAPS):
+            own = here.take(places)
+            steps = own._mode().nan_to_num(0.0)
+            here = here.moved(torch.zeros_like(self.slope).index_copy_(0, places, steps))
+            places = places[steps.abs() * own.sharpness > _LEAP]
+            if not len(places):
+                break
+        return here
+
+    def _mode(self) -> Tensor:
         """As an offset. Beside a cliff it lies on the level side."""
         slope = self.derivatives()[0]
         side = 1 - 2 * (slope < 0).to(slope)

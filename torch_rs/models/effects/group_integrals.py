@@ -21,8 +21,8 @@ from torch import Tensor
 
 from torch_rs.engine.device import chunk_size, spans
 from torch_rs.engine.magnitudes import ENDLESS
+from torch_rs.models.effects.areas import ERROR, Areas
 from torch_rs.models.effects.integrands import Integrands, Loss, Losses
-from torch_rs.models.effects.quadrature import ERROR, Quadrature
 from torch_rs.program.rules.opaque import Unbounded
 from torch_rs.program.rules.rule import ROUNDING, Ranges, Relaxation, capped
 
@@ -81,7 +81,7 @@ class GroupIntegrals(Unbounded):
 
     def log_integrals(self, args: Sequence[Tensor]) -> Tensor:
         """`(points, groups)`. Past our limit, one that is as wide as its prior follows that."""
-        done, t = Quadrature.of(self.integrands(args)), args[1]
+        done, t = Areas.of(self.integrands(args)), args[1]
         values = done.log_integrals()
         is_wide = (values - done.integrands.height()).view(t.shape) > LOG_PRECISION_LIMIT / 4
         beyond = t - t.clamp(-LOG_PRECISION_LIMIT, LOG_PRECISION_LIMIT)
@@ -108,7 +108,7 @@ class GroupIntegrals(Unbounded):
 
     def _planes(self, args: Sequence[Tensor]) -> Tensor:
         """The slopes and the height of the lower bound of each group, from its tangent in v."""
-        done = Quadrature.of(self.integrands(args[:5]), with_means=True)
+        done = Areas.of(self.integrands(args[:5]), with_means=True)
         own, t, fall = done.integrands, args[5].flatten(), args[6].flatten()
         assert done.energy is not None
         pull = own.derivatives()[0] + own.precision * own.centre

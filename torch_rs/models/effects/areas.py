@@ -28,7 +28,7 @@ _ORDER, _PIECES, _MOST_SPLITS = 16, 8, 16  # of the panels
 
 
 @dataclass
-class Quadrature:
+class Areas:
     """Of functions whose centres are near their modes."""
 
     integrands: Integrands
@@ -38,15 +38,14 @@ class Quadrature:
     slopes: list[Tensor]
 
     @classmethod
-    def of(cls, integrands: Integrands, with_means: bool = False) -> "Quadrature":
+    def of(cls, integrands: Integrands, with_means: bool = False) -> "Areas":
         integrands, bend = integrands.near_the_modes()
         slopes = [torch.zeros_like(part.x) for part in integrands.parts if with_means]
         energy = torch.zeros_like(bend) if with_means else None
         made = cls(integrands, torch.full_like(bend, math.nan), energy, slopes)
         made._by_trapezoids(None, integrands.quick_ends(bend, _DROP), bend)
         if len(places := made.log_area.isnan().nonzero()[:, 0]):
-            steps = integrands.take(places).mode().nan_to_num(0.0)
-            made.integrands = integrands.moved(torch.zeros_like(bend).index_copy_(0, places, steps))
+            made.integrands = integrands.at_the_modes_of(places)
             hard = made.integrands.take(places)
             made._by_trapezoids(places, ends := hard.ends(_DROP), hard.derivatives()[1])
             made._by_panels(places, hard, ends)
