@@ -7,33 +7,32 @@ peaks.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_rs.engine.magnitudes import REACH
-from torch_rs.engine.random import Generator, fixed_generator, uniform
-from torch_rs.engine.segments import running_sum
+from torch_rs.engine.random import Generator, fixed_generator
 from torch_rs.engine.stage import Proposals, Stage
 from torch_rs.errors import BoundError, require
 from torch_rs.methods.all_modes import at_the_modes
 from torch_rs.methods.method import Job, Method, Problem
 from torch_rs.methods.modes import find_modes
 from torch_rs.methods.student_mixture import FREEDOM, StudentMixture
-from torch_rs.methods.warp import TriangularWarp
+from torch_rs.methods.warp import TriangularWarp, resampled
+from torch_rs.methods.warped_mixture import WarpedMixture
 from torch_rs.readers.function_families import SEARCH_MARGIN
 from torch_rs.readers.maxima import climb
 from torch_rs.targets.function_terms import warn_of_search
 from torch_rs.targets.unconstrained import Prior, Unconstrained
 
 MAX_DIMENSION = 40
-_MAX_ADDED, _MAX_WARPS, _WARP_POINTS = 6, 8, 2048
+_MAX_ADDED, _MAX_WARPS = 6, 8
 _REMOTE = 8.0  # a fall of the proposal's log density, which in one dimension is 7 scales out
 _GOOD = math.log(0.05)  # an acceptance rate at which we stop improving the proposal
 _CLOSE = 0.6  # a share of useful draws, at which we stop refitting
-_PRIOR_SHARE = 0.2
 _BUDGET = 2e7  # numbers that the draws of one search compute
 _REMEDY = (
     "Its tails or its shape defeat a fitted proposal. Use priors with lighter tails, order any "
@@ -67,44 +66,6 @@ class FittedProposal(Method):
         return self.fitted
 
 
-@dataclass(frozen=True)
-class _Proposal:
-    """The mixture is of z, which the warp maps onto the target's coordinates u."""
-
-    mixture: StudentMixture
-    warp: TriangularWarp | None = None
-    prior: Prior | None = None  # for a single element
-
-    def take(self, elements: Tensor) -> "_Proposal":
-        return _Proposal(
-            self.mixture.take(elements), self.warp and self.warp.take(elements), self.prior
-        )
-
-    def draw(self, count: int, size: int, generator: Generator) -> tuple[Tensor, Tensor, Tensor]:
-        """z, u and the log density of u."""
-        z = self.mixture.with_tails.draw(count, size, generator)
-        u, log_slope = (z, 0 * z[..., 0]) if self.warp is None else self.warp.to_u(z)
-        if self.prior is not None:
-            chosen = uniform((count, size), z.device, generator) < _PRIOR_SHARE
-            if own := int(chosen.sum()):
-                u[chosen] = (points := self.prior.draw(own, generator))[:, 0]
-                if self.warp is not None:
-                    z[chosen], log_slope[chosen] = (part[:, 0] for part in self.warp.to_z(points))
-        return z, u, self._log_density(z, u, log_slope)
-
-    def at(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        u, log_slope = (z, 0 * z[..., 0]) if self.warp is None else self.warp.to_u(z)
-        return u, self._log_density(z, u, log_slope)
-
-    def _log_density(self, z: Tensor, u: Tensor, log_slope: Tensor) -> Tensor:
-        values = self.mixture.with_tails.log_density(z) - log_slope
-        if self.prior is None or self.prior.density is None:
-            return values
-        prior = self.prior.density(u).nan_to_num(-math.inf, -math.inf, -math.inf)
-        values = values.nan_to_num(-math.inf, math.inf, -math.inf)
-        return (values + math.log1p(-_PRIOR_SHARE)).logaddexp(prior + math.log(_PRIOR_SHARE))
-
-
 class _Sample(NamedTuple):
     z: Tensor
     u: Tensor
@@ -123,7 +84,7 @@ class _Sample(NamedTuple):
 
 
 class _Searched(NamedTuple):
-    proposal: _Proposal
+    proposal: WarpedMixture
     top: Tensor  # the highest ratio
     place: Tensor  # its z
     log_rate: Tensor
@@ -146,10 +107,12 @@ class Fitted(Stage):
         self._for_fits = min(self.count, (512 if cost < 256 else 256) * max(dimension, 4))
         self._suspects = target.start[None][:0]  # in u
         mixture, limits = at_the_modes(target, self.generator)
-        self.proposal, self._limits = _Proposal(mixture), limits.where(target.in_logs, REACH)
+        self.proposal, self._limits = WarpedMixture(mixture), limits.where(target.in_logs, REACH)
         for _ in range(3):
             sample = self._sample(self.proposal, self._for_fits)
-            self.proposal = _Proposal(self.proposal.mixture.refitted(sample.z, sample.log_ratio))
+            self.proposal = WarpedMixture(
+                self.proposal.mixture.refitted(sample.z, sample.log_ratio)
+            )
             if sample.fit() > _CLOSE:
                 break
         self._is_improved = False
@@ -183,12 +146,12 @@ class Fitted(Stage):
         values = self.target.log_density(u.where(inside[..., None], 0.0), elements) - log_proposal
         return values.masked_fill(~inside, -math.inf)
 
-    def _sample(self, proposal: _Proposal, count: int) -> _Sample:
+    def _sample(self, proposal: WarpedMixture, count: int) -> _Sample:
         z, u, log_proposal = proposal.draw(count, len(self.elements), self.generator)
         log_ratio = self._log_ratio(u, log_proposal, self.elements)
         return _Sample(z, u, log_ratio.nan_to_num(-math.inf, math.inf, -math.inf))
 
-    def _search(self, proposal: _Proposal) -> _Searched:
+    def _search(self, proposal: WarpedMixture) -> _Searched:
         """It climbs from the highest of many draws."""
         sample, mixture = self._sample(proposal, self.count), proposal.mixture
         order = sample.log_ratio.topk(6, dim=0).indices[..., None]
@@ -224,9 +187,9 @@ class Fitted(Stage):
         )
         return found if found.log_rate.min() > best.log_rate.min() else best
 
-    def _warped(self, prior: Prior | None) -> _Proposal:
+    def _warped(self, prior: Prior | None) -> WarpedMixture:
         """Each round fits a warp to all points so far. Early weights are tempered."""
-        dimension, zeros = len(self.target.in_logs), torch.zeros_like(self.target.start[:, None])
+        zeros = torch.zeros_like(self.target.start[:, None])
         normal = StudentMixture(
             zeros, (zeros + 1).diag_embed(), zeros[..., 0], zeros[0, :, 0] + FREEDOM, True
         )
@@ -234,8 +197,8 @@ class Fitted(Stage):
         best, best_rate, pool = self.proposal, -math.inf, [sample]
         for _ in range(_MAX_WARPS):
             u, log_ratio = (torch.cat(part) for part in list(zip(*pool[-3:], strict=True))[1:])
-            points = _resampled(u, _tempered(log_ratio, 20 * dimension), self.generator)
-            proposal = _Proposal(normal, TriangularWarp.fitted(points), prior)
+            points = resampled(u, log_ratio, self.generator)
+            proposal = WarpedMixture(normal, TriangularWarp.fitted(points), prior)
             pool.append(sample := self._sample(proposal, 2 * self._for_fits))
             earlier = best_rate
             if sample.log_rate() > best_rate:
@@ -276,7 +239,7 @@ class Fitted(Stage):
         self.rate = float((best.log_rate + best.top - self._log_bound).exp().mean())
         self.cost = max(min(self.target.cost, 1e4), best.proposal.mixture.centre[0].numel() / 2)
 
-    def _with_component(self, found: _Searched) -> _Proposal:
+    def _with_component(self, found: _Searched) -> WarpedMixture:
         """Where the ratio peaks, with the target's own curvature there."""
         proposal, target = found.proposal, self.target
 
@@ -290,21 +253,3 @@ class Fitted(Stage):
         return replace(
             proposal, mixture=proposal.mixture.joined(found.place, local.axes, 0.1, FREEDOM / 2)
         )
-
-
-def _tempered(log_weights: Tensor, least: int) -> Tensor:
-    """Raised to the highest of some powers that leaves them worth `least` equal ones."""
-    log_weights = log_weights.nan_to_num(-math.inf, -math.inf, -math.inf)
-    powers = 0.8 ** torch.arange(40, dtype=log_weights.dtype, device=log_weights.device)
-    worth = (powers[:, None, None] * log_weights).softmax(1).square().sum(1).reciprocal()
-    return log_weights * powers[(worth < least).sum(0).clamp(max=len(powers) - 1)]
-
-
-def _resampled(u: Tensor, log_weights: Tensor, generator: Generator) -> Tensor:
-    """`(size, points, dimension)`, of equal weight."""
-    sums = running_sum(log_weights.T.softmax(1).nan_to_num(0.0))
-    levels = torch.arange(_WARP_POINTS, device=u.device) + uniform(
-        (len(sums), 1), u.device, generator
-    )
-    rows = torch.searchsorted(sums.contiguous(), levels / _WARP_POINTS).clamp(max=len(u) - 1)
-    return u.transpose(0, 1).take_along_dim(rows[..., None], 1)

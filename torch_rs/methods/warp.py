@@ -5,14 +5,18 @@ earlier ones, and its standardised residual goes through Johnson's inverse hyper
 fitted by least squares, so it needs no gradient of the target.
 """
 
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torch_rs.engine.device import constant
+from torch_rs.engine.random import Generator, uniform
+from torch_rs.engine.segments import running_sum
 
 _FREEDOM, _STEPS = 5.0, 4  # of the residuals that the regressions allow for, and their iterations
+_POINTS = 2048  # of a fit
 _SEEN, _STRONG = 2.7, 0.5  # a standardised coordinate, and an effect that must be a straight line
 _SIGNIFICANT = 0.06  # a smaller effect of a standardised coordinate is taken for noise
 _SHIFTS, _WIDTHS = [0.002, 0.05, 0.5, 0.95, 0.998], [0.05, 0.2, 0.6, 2.0, 30.0]
@@ -160,3 +164,19 @@ def _johnson(r: Tensor) -> tuple[Tensor, Tensor]:
     best = ((widths * spread).log() + y.cosh().log().mean(2)).nan_to_num(torch.inf).argmin(1, True)
     shape = torch.cat([part.gather(1, best) for part in (shifts, widths, mean, spread)], 1)
     return shape, (y.take_along_dim(best[..., None], 1)[:, 0] - shape[:, 2:3]) / shape[:, 3:]
+
+
+def _tempered(log_weights: Tensor, least: int) -> Tensor:
+    """Raised to the highest of some powers that leaves them worth `least` equal ones."""
+    log_weights = log_weights.nan_to_num(-math.inf, -math.inf, -math.inf)
+    powers = 0.8 ** torch.arange(40, dtype=log_weights.dtype, device=log_weights.device)
+    worth = (powers[:, None, None] * log_weights).softmax(1).square().sum(1).reciprocal()
+    return log_weights * powers[(worth < least).sum(0).clamp(max=len(powers) - 1)]
+
+
+def resampled(u: Tensor, log_weights: Tensor, generator: Generator) -> Tensor:
+    """`(size, points, dimension)`, of equal weight. Very uneven weights are tempered first."""
+    sums = running_sum(_tempered(log_weights, 20 * u.shape[-1]).T.softmax(1).nan_to_num(0.0))
+    levels = torch.arange(_POINTS, device=u.device) + uniform((len(sums), 1), u.device, generator)
+    rows = torch.searchsorted(sums.contiguous(), levels / _POINTS).clamp(max=len(u) - 1)
+    return u.transpose(0, 1).take_along_dim(rows[..., None], 1)

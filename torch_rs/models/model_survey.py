@@ -24,6 +24,7 @@ from torch_rs.readers.parameters import Relocate
 from torch_rs.recording.recording import leaves
 
 FILLER = "torch_rs.filler"  # a site that gives a model without latents a coordinate to draw
+_MOST_SWAPPED = 6
 _SPREADS = (0.1, 0.1, 1.0, 2.0, 2.0)  # of the points that every model is tried at
 _FURTHER = (3.0, 10.0, 30.0, 1e3, 1e6, 1.0, 0.3, 0.03) * 12  # if it is zero at all of those
 
@@ -57,6 +58,19 @@ class Structure:
 
     def levels(self) -> Tensor:
         return torch.cat([latent.levels(self.like.to(WORK)) for latent in self.latents.values()])
+
+    def swaps(self, coordinates: Tensor) -> list[Tensor]:
+        """Orders of these that swap two neighbours: in one short vector, or in all of a length."""
+        order = torch.arange(len(coordinates), device=coordinates.device)
+        places = torch.full_like(self.in_logs(), -1, dtype=torch.int64).index_copy(
+            0, coordinates, order
+        )
+        short = (own for own in self.by_site(places).values() if 1 < len(own) <= _MOST_SWAPPED)
+        sites = [own for own in short if own.min() >= 0]
+        alike = [[own for own in sites if len(own) == size] for size in sorted({*map(len, sites)})]
+        groups = [own[None] for own in sites] + [torch.stack(g) for g in alike if len(g) > 1]
+        pairs = (group[:, k : k + 2] for group in groups for k in range(group.shape[1] - 1))
+        return [order.index_copy(0, pair.flatten(), pair.flip(1).flatten()) for pair in pairs]
 
     def run(self, u: Tensor) -> ModelRun:
         """At unconstrained coordinates."""

@@ -3,14 +3,10 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import replace
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torch_rs.engine.device import constant
-from torch_rs.engine.random import Generator
 from torch_rs.engine.stage import Stage, Undefined
 from torch_rs.errors import Fault
 from torch_rs.estimators.monte_carlo import log_acceptance
@@ -21,22 +17,20 @@ from torch_rs.methods.modes import scanned
 from torch_rs.methods.planes import PlanesStage
 from torch_rs.methods.planner import Planner
 from torch_rs.models.blame import blame
+from torch_rs.models.block_prior import BlockPrior
 from torch_rs.models.cells import is_finite
-from torch_rs.models.forward import Forward
 from torch_rs.models.graph import FactorGraph
 from torch_rs.models.model import Model
 from torch_rs.models.passes.labels import MAX_SUMMED
 from torch_rs.models.strata import MAX_STRATA, Strata, StrataStage, has_strata
-from torch_rs.program.affine import INPUT
 from torch_rs.program.program import Program
 from torch_rs.readers.log_factor import width_of
 from torch_rs.recording.recording import NoProof
-from torch_rs.targets.unconstrained import Prior, Unconstrained
+from torch_rs.targets.unconstrained import Unconstrained
 
 _IN_PYTHON = 5e5  # the cost of a run of the model, in numbers
 _FEW = 12  # coordinates that are left beside an integral, which is rough for absurd scales
 _FEW_DISCRETE, _FEW_STATES = 3, 64  # coordinates that stay in cells; values, without a graph
-_MOST_SWAPPED = 6
 _EVIDENCE_DRAWS = 1 << 14  # for which the hat of an estimate is made
 
 
@@ -69,6 +63,7 @@ class Part:
         start = start[self.coordinates]
         if graph is not None and prior == "lost" and self.dimension <= _FEW:
             start = scanned(graph.program, start)
+        is_small = self.size == 1 and self.dimension <= MAX_DIMENSION
         self.target = Unconstrained(
             start,
             model.in_logs[self.coordinates[0]],
@@ -80,36 +75,12 @@ class Part:
             if any(model.latents[name].flat for name in model.latents)
             else None,
             name_point=lambda u, own: model.name_point(self._point(u, own), self.coordinates[own]),
-            prior=_Prior(self, prior) if drawable else None,
+            prior=BlockPrior(model, graph, self.coordinates, prior) if drawable else None,
             has_cells=bool(model.levels[self.coordinates].any()),
-            swaps=self._swaps(),
+            swaps=model.structure.swaps(self.coordinates[0]) if is_small else (),
             blame=lambda: blame(model, graph, self.target),
         )
         self.planner = Planner(self.target, only)
-
-    def _swaps(self) -> list[Tensor]:
-        """Of two neighbours: in one short vector, and in all of the same length, as for labels."""
-        if self.size > 1 or self.dimension > MAX_DIMENSION:
-            return []
-        places = torch.arange(self.dimension, device=self.coordinates.device)
-        places = torch.full_like(self.model.in_logs, -1, dtype=torch.int64).index_copy(
-            0, self.coordinates[0], places
-        )
-        sites = [
-            own.cpu().tolist()
-            for own in self.model.structure.by_site(places).values()
-            if 1 < len(own) <= _MOST_SWAPPED
-        ]
-        sites = [own for own in sites if min(own) >= 0]
-        alike = [[own for own in sites if len(own) == count] for count in set(map(len, sites))]
-        swaps = []
-        for group in [[own] for own in sites] + [group for group in alike if len(group) > 1]:
-            for k in range(len(group[0]) - 1):
-                order = list(range(self.dimension))
-                for own in group:
-                    order[own[k]], order[own[k + 1]] = own[k + 1], own[k]
-                swaps.append(constant(order, places))
-        return swaps
 
     def _prove(self) -> Program:
         if self.graph is None or self.graph.program.flaw:
@@ -240,45 +211,3 @@ class _Stratified(Part):
         inner = None if self.inner is None else self.inner.stage(job)
         with self.naming_faults():
             return StrataStage(self.strata, inner)
-
-
-class _Prior(Prior):
-    def __init__(self, part: Part, state: str) -> None:
-        self._model, self._graph, self._coordinates = part.model, part.graph, part.coordinates
-        self.is_normalised, self.is_factor = state == "normalised", state != "lost"
-
-    @cached_property
-    def likelihood(self) -> Program:  # type: ignore[override]
-        graph = self._graph
-        assert graph is not None
-        return graph.build.program(graph.total([f for f in graph.factors if not f.is_prior]))
-
-    @cached_property
-    def density(self) -> Program | None:  # type: ignore[override]
-        """If it is one block of whole sites, whose priors need no other coordinates."""
-        whole, places = self._model.graph, self._coordinates[0]
-        if whole is None or len(self._coordinates) > 1 or self.cost is None:
-            return None
-        sites = self._model.sites_at(places)
-        priors = replace(whole, factors=[f for f in whole.factors if f.site in sites])
-        needed = priors.needed([factor.log_density for factor in priors.factors])[INPUT]
-        size = sum(self._model.latents[name].size for name in sites)
-        if size > len(places) or needed.index_fill(0, places, False).any():
-            return None
-        return priors.take(places[:1] * 0, places, 0 * self._model.points[:1]).program
-
-    @cached_property
-    def _forward(self) -> Forward | None:
-        if not self.is_factor and len(self._coordinates) > 1:  # strata repeat their coordinates
-            return None
-        return self._model.forward(self._coordinates.flatten())
-
-    @property
-    def cost(self) -> float | None:
-        forward = self._forward
-        return None if forward is None else max(1.0, forward.width / 4 / len(self._coordinates))
-
-    def draw(self, count: int, generator: Generator) -> Tensor:
-        assert self._forward is not None
-        u = self._forward.draw(self._model.points[0].expand(count, -1), generator)
-        return u.view(count, *self._coordinates.shape)
