@@ -190,7 +190,8 @@ def cause_of(error, role, name, setting):
     if "discrete latent" in text:
         assert latent
         assert d.support.is_discrete
-        return "a discrete latent"
+        assert d.event_shape or (setting == "obs_mask" and "depend on each other" in text)
+        return "a discrete vector"
     if "has no density" in text:
         assert latent
         # The one draws outside the support that it states, and the other's draws round to its edge.

@@ -110,6 +110,8 @@ class Fitted(Stage):
         self.proposal, self._limits = WarpedMixture(mixture), limits.where(target.in_logs, REACH)
         for _ in range(3):
             sample = self._sample(self.proposal, self._for_fits)
+            if sample.fit() > _CLOSE and len(mixture.freedom) > 2:  # each has too few points
+                break
             self.proposal = WarpedMixture(
                 self.proposal.mixture.refitted(sample.z, sample.log_ratio)
             )

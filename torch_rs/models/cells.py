@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+from pyro.distributions import MaskedDistribution
 from torch import Tensor
 from torch.distributions import constraints
 from torch.nn.functional import logsigmoid
@@ -29,10 +30,13 @@ class WholeNumbers:
     def of(cls, name: str, prior: Any, like: Tensor) -> "WholeNumbers":
         extent, shape = extent_of(prior), draw_shape(prior)
         width = shape[-1] if extent is constraints.one_hot else 0
-        if not (width or isinstance(extent, tuple)):
+        core = core_of(prior)
+        core = core_of(core.base_dist) if isinstance(core, MaskedDistribution) else core
+        # A vector may claim a box of which it takes only some points, as a spanning tree does.
+        if not (width or (isinstance(extent, tuple) and not core.event_shape)):
             raise ValueError(
-                f"site {name!r} is a discrete latent whose support, {extent}, is no range of whole "
-                "numbers. Sample such numbers, as by Categorical, and compute it from them."
+                f"site {name!r} is a discrete latent whose support is no range of whole numbers. "
+                "Sample such numbers, as by Categorical, and compute it from them."
             )
         try:
             with drawing_privately():

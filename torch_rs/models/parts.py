@@ -34,6 +34,12 @@ _FEW_DISCRETE, _FEW_STATES = 3, 64  # coordinates that stay in cells; values, wi
 _EVIDENCE_DRAWS = 1 << 14  # for which the hat of an estimate is made
 
 
+def _replays_better(program: Program) -> bool:
+    """Around a large or a repeated operation without a rule, its affine maps only cost time."""
+    opaque = [node for node in program.nodes.values() if node.flaw]
+    return len(opaque) > 1 or any(arg.size > _FEW for node in opaque for arg in node.args)
+
+
 class Part:
     """A batch of independent blocks. Without a `graph` it is a whole model that has no proof."""
 
@@ -53,7 +59,7 @@ class Part:
         )
         self.size, self.dimension = self.coordinates.shape
         recording, sites = model.translation.recording, model.sites_at(self.coordinates.flatten())
-        if graph is None or (graph is model.graph and graph.program.flaw):
+        if graph is None or (graph is model.graph and _replays_better(graph.program)):
             call = model.factor.evaluator(recording and recording.only(recording.outputs[:2]))
             cost, prior = _IN_PYTHON if recording is None else width_of(recording) / 2, "normalised"
         else:
