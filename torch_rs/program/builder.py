@@ -95,14 +95,20 @@ class Builder:
             return self.literal(rule, *args)
         if rule is curves.VALID and self.is_nonnegative(args[0]):
             return self.constant(0.0).stretched(args[0].size)
-        if rule is curves.LGAMMA and args[0].size > _MANY_ROWS and args[0].terms:  # it is slow
-            firsts, kinds = distinct_rows(list(args))
-            if 2 * len(firsts) < len(kinds) and not any(map(wants_gradient, args[0].tensors())):
-                return self.node(rule, args[0].rows(firsts)).rows(kinds)
+        if rule is curves.LGAMMA:
+            return self._once_for_each_row(rule, args[0])
         return operations[rule](*args) if rule in operations else self.node(rule, *args)
 
+    def _once_for_each_row(self, rule: Rule, x: Affine) -> Affine:
+        """For a slow curve of a few parameters that a plate has repeated."""
+        if x.size > _MANY_ROWS and x.terms and not any(map(wants_gradient, x.tensors())):
+            firsts, kinds = distinct_rows([x])
+            if 2 * len(firsts) < len(kinds):
+                return self.node(rule, x.rows(firsts)).rows(kinds)
+        return self.node(rule, x)
+
     def log(self, x: Affine) -> Affine:
-        return self._rewritten("log", x) or self.node(LOG, x)
+        return self._rewritten("log", x) or self._once_for_each_row(LOG, x)
 
     def log1p(self, x: Affine) -> Affine:
         return self._rewritten("log", x + 1.0) or self.node(LOG1P, x)

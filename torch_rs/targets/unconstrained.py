@@ -118,9 +118,9 @@ class Unconstrained:
         program = self.proof
         if isinstance(program, NoProof):
             return in_chunks(self.call, u, elements, min(self.cost, 1e3))
-        return in_chunks(
-            lambda points, own: program.take(own)(points), u, elements, program.width / 2
-        )
+        # Many rows in few nodes do best in chunks that stay in the fastest cache.
+        cost = program.width * (2 if program.width > 64 * len(program.nodes) else 0.5)
+        return in_chunks(lambda points, own: program.take(own)(points), u, elements, cost)
 
 
 def in_chunks(function: Evaluator, u: Tensor, elements: Tensor, cost: float) -> Tensor:
