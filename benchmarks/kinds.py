@@ -250,7 +250,7 @@ def population():
 
 AWKWARD = {
     "logistic regression with separation, 2 coefficients": partial(separated, 2),
-    "the same with 5": partial(separated, 5),
+    "logistic regression with separation, 5 coefficients": partial(separated, 5),
     "ordered logit, flat under an ordered constraint": partial(ordered_logit, "flat"),
     "ordered logit, with normal log gaps": partial(ordered_logit, "gaps"),
     "ordered logit, by `sort`": partial(ordered_logit, "sorted"),

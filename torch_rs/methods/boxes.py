@@ -209,6 +209,7 @@ class Boxes:
             bends, depth = bends * outward[:, None] * outward[..., None], point - self._near()
             step = _best_depth(bends, outward * depth[:, axes], -outward * slopes[0]) * outward
             point = point + (step - depth[:, axes]).nan_to_num(0.0).clamp(-1e9, 1e9) @ eye
+            point = point.clamp(frame.low[self.owner], frame.high[self.owner])
             found = self._under(self._touched_at(point, program))
             boxes = boxes._or_lower(found.slope, found.top)
             if not boxes._is_lost(frame).any():

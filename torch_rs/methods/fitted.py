@@ -32,6 +32,7 @@ MAX_DIMENSION = 40
 _MAX_ADDED, _MAX_WARPS = 6, 8
 _REMOTE = 8.0  # a fall of the proposal's log density, which in one dimension is 7 scales out
 _GOOD = math.log(0.05)  # an acceptance rate at which we stop improving the proposal
+_COSTLY = 256  # numbers for one point. Such a target gets smaller fits, and a warp sooner
 _CLOSE = 0.6  # a share of useful draws, at which we stop refitting
 _BUDGET = 2e7  # numbers that the draws of one search compute
 _REMEDY = (
@@ -104,7 +105,7 @@ class Fitted(Stage):
         least = min(1024 * dimension, 20 * _BUDGET / cost)
         self.count = int(min(1 << 14, max(64 * dimension, least, _BUDGET / cost)))
         # A fit, unlike a search, needs only some hundred draws for each coordinate.
-        self._for_fits = min(self.count, (512 if cost < 256 else 256) * max(dimension, 4))
+        self._for_fits = min(self.count, (512 if cost < _COSTLY else 256) * max(dimension, 4))
         self._suspects = target.start[None][:0]  # in u
         mixture, limits = at_the_modes(target, self.generator)
         self.proposal, self._limits = WarpedMixture(mixture), limits.where(target.in_logs, REACH)
@@ -212,7 +213,8 @@ class Fitted(Stage):
     def search_again(self) -> None:
         """Improve the proposal for as long as the rate is poor."""
         best = found = self._search(self.proposal)
-        if not best.log_rate.min() > _GOOD and not self._is_improved:
+        good = _GOOD + (self.target.cost > _COSTLY)
+        if not best.log_rate.min() > good and not self._is_improved:
             self._is_improved, prior, (size, dimension) = True, self.target.prior, best.place.shape
             prior = prior if size == 1 and prior is not None and prior.density is not None else None
             # A warp suits one mode. Several that each fit well need only heavier tails.
