@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy import integrate, optimize, special
 
@@ -79,6 +79,7 @@ def test_the_reference_is_right():
 
 @settings(max_examples=150)
 @given(st.integers(0, 10**6))
+@example(9356)  # the cliff of a probit with many trials
 def test_an_integral_is_within_its_stated_error(seed):
     group = Group(seed)
     assert_close(group.rule.value(*group.args), group.log_integral(), 2e-14, ERROR)

@@ -20,7 +20,7 @@ from torch_rs.models.effects.integrands import Integrands
 
 ERROR = 2e-9
 _DROP = 22.0  # beyond such a fall, a log-concave function has at most exp(-22) of its mass
-_RIPPLE, _LONGEST_STEP = 2e-4, 0.55  # the step is in units of a loss's argument
+_RIPPLE, _LONGEST_STEP = 2e-4, 0.55  # the step is times the sharpness
 _MOST_NODES, _FEW_ROWS = 300, 1024
 _WIDEST_FOR_MEANS = 1e6
 _ROUGH = 1e11  # a magnitude at which rounding is larger than the error of Laplace's formula

@@ -65,10 +65,14 @@ class GroupIntegrals(Unbounded):
         ):
             owner = None if alone else (firsts + owner).flatten()
             parts.append(part := Losses(loss, owner, *(own.flatten() for own in rows)))
-            if loss.turns and part.owner is not None:
-                sharpness.scatter_reduce_(0, part.owner, part.c.abs(), "amax")
-            elif loss.turns:
-                sharpness = sharpness.maximum(part.c.abs())
+            own = part.c.abs()
+            if loss.sharpness is not None:
+                part.add_to(total := torch.zeros_like(sharpness), part.weight, own.sign(), 1)
+                own = own * loss.sharpness(part.spread(total))
+            if part.owner is None:
+                sharpness = sharpness.maximum(own)
+            else:
+                sharpness.scatter_reduce_(0, part.owner, own, "amax")
         precision = t.clamp(-LOG_PRECISION_LIMIT, LOG_PRECISION_LIMIT).exp().flatten()
         return Integrands(parts, s.flatten(), precision, sharpness, torch.zeros_like(precision))
 

@@ -29,7 +29,8 @@ class Loss(NamedTuple):
     slope: Callable[[Tensor], Tensor]
     bend: Callable[[Tensor, Tensor], Tensor]  # of the argument and the slope. It is only a guide
     sign: float = 1.0  # of the rule in it
-    turns: bool = True  # whether it changes its shape within a unit of its argument
+    # How often the likelihood's shape can change in a unit of the argument, under a total weight
+    sharpness: Callable[[Tensor], Tensor | float] | None = None  # None stands for once
 
 
 def _exp(x: Tensor) -> Tensor:
@@ -44,8 +45,11 @@ LOSSES: dict[Rule, Loss] = {
         lambda x: -LOG_NDTR.derivative(x, x),
         lambda x, slope: (slope * (slope - x)).clamp(0, 1),
         sign=-1.0,
+        sharpness=lambda weight: (2 * (2 + weight).log()).sqrt(),
     ),
-    SQUARE: Loss(torch.square, lambda x: 2 * x, lambda x, _: torch.full_like(x, 2), turns=False),
+    SQUARE: Loss(
+        torch.square, lambda x: 2 * x, lambda x, _: torch.full_like(x, 2), sharpness=lambda _: 0.0
+    ),
 }
 
 
@@ -78,7 +82,7 @@ class Integrands:
     parts: list[Losses]
     slope: Tensor  # s
     precision: Tensor  # λ
-    sharpness: Tensor  # the largest |c| of a loss that turns
+    sharpness: Tensor  # the largest of |c| times a loss's own
     centre: Tensor
 
     def __len__(self) -> int:
@@ -180,7 +184,7 @@ class Integrands:
         ends = ends * (fall * (fall / (drop + 1)).log() / (ends * slope)).exp()  # as for a power
         fall, slope = -self.rise(ends), self.slope_at(ends)
         ends = ends - (drop - fall).clamp(min=0) / slope  # a tangent lies above it
-        return ends.where(ends * slope < 0, torch.nan)
+        return ends.where(torch.stack([slope[0] > 0, slope[1] < 0]), torch.nan)
 
     # For any shape
 
