@@ -16,9 +16,7 @@ from torch_rs.errors import BudgetError, Fault
 
 _BAR_DELAY = 2.0  # seconds
 _SHORT_CALL = 0.1  # seconds; a call without draws that is so short shows no bar, even if asked to
-_PATIENCE = (
-    5e9  # numbers computed without a sign of a draw, after which the default limits end a call
-)
+_PATIENCE = 5e9  # numbers computed without a sign of a draw, before the default limits end a call
 _FAIR_TRIAL = 10_000  # rejections, before which they do not
 DEFAULT_REJECTIONS = 10**8
 

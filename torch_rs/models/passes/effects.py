@@ -148,7 +148,7 @@ class _Reading:
             return fits
         lines = row.new_zeros(self.x.size).index_add_(0, row, (atom + 1) ** 2)[row]
         rivals = torch.bincount(torch.stack([atom, lines]).unique(dim=1)[0], minlength=count)
-        ranks = ((sizes[site] * (len(row) + 1) - rivals) * count + self.columns.argsort())[atom]
+        ranks = (sizes[site] * (len(row) + 1) - rivals)[atom] * count + atom
         best = row.new_zeros(self.x.size).scatter_reduce(0, row, ranks, "amax")
         fits[atom[ranks < best[row]]] = False
         return fits

@@ -106,7 +106,8 @@ class _Labels:
 
     @cached_property
     def _program(self) -> Program:
-        return self.graph.build.program(self._interleaved(self.columns.argsort()))
+        every = torch.arange(len(self.columns), device=self.columns.device)
+        return self.graph.build.program(self._interleaved(every))
 
     def _log_chances(self, u: Tensor) -> Tensor:
         points = u[:, self.graph.coordinates]
