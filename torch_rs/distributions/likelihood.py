@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_rs.engine.arrays import as_data, is_array
 from torch_rs.engine.device import WORK
 from torch_rs.engine.validation import Unvalidated
 from torch_rs.readers.log_factor import LogFactor
@@ -26,7 +27,7 @@ class Likelihood:
         model: `model(x, *args)` returns the distribution of one batch element's observations, for
             one value of the unknown. The other factors set that value's shape and support.
             Tensors that it closes over are shared by all elements.
-        data: `(*batch, n, *observation_event)`. Lists and NumPy arrays will do.
+        data: `(*batch, n, *observation_event)`. Lists, arrays and pandas columns will do.
         args: Each starts with the batch's dimensions, and `model` gets one element's part.
 
     Examples:
@@ -42,15 +43,10 @@ class Likelihood:
                 "model must be a function from the unknown to a distribution, "
                 f"not {describe(model)}. Write lambda x: Poisson(x.exp()), say."
             )
-        self._typed = isinstance(data, Tensor) or hasattr(data, "dtype")
+        self._typed = isinstance(data, Tensor) or is_array(data)
         try:
-            data = (
-                data
-                if isinstance(data, Tensor)
-                else torch.tensor(getattr(data, "values", data))
-                if self._typed
-                else torch.tensor(data, dtype=WORK)
-            )
+            if not isinstance(data, Tensor):
+                data = as_data(data) if self._typed else torch.tensor(data, dtype=WORK)
         except (TypeError, ValueError) as error:
             raise TypeError(
                 f"data must be a tensor, an array or a rectangular list ({error})."

@@ -18,10 +18,7 @@ _WIDE = 8.0  # standard deviations around the mode, on which we look for the loo
 def blame(model: Model, graph: FactorGraph | None, target: Unconstrained) -> str:
     """It completes "the model has no proved bound, because it ...", with whole sentences."""
     if graph is None:
-        flaw = model.translation.flaw
-        if flaw is None or flaw.line is None:
-            return f"{flaw}."
-        return f"{flaw}, at `{flaw.line}`. Use torch.where for a branch, and a mask for a slice."
+        return (model.translation.flaw or NoProof(None)).in_full()
     nodes = graph.program.nodes
     if flawed := [node for node in nodes.values() if node.flaw]:
         node = flawed[0]

@@ -11,6 +11,7 @@ from typing import Any, Generic, TypeVar
 import torch
 from torch import Tensor
 
+from torch_rs.engine.arrays import is_array
 from torch_rs.engine.limits import current_call
 from torch_rs.engine.loop import Review
 from torch_rs.engine.thread_state import FunctionMode
@@ -103,8 +104,8 @@ class Inputs(FunctionMode):
                 self._note(value)
             elif isinstance(value, int | float | slice | str | torch.dtype | None):
                 self._entries.append(repr(value))
-            elif hasattr(value, "__array__"):
-                self._entries.append(value.tobytes())
+            elif is_array(value):
+                self._entries.append(value.__array__().tobytes())
         result, place = func(*args, **(kwargs or {})), len(self._entries)
         for part in leaves(result):
             if isinstance(part, Tensor):

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch._C._functorch import is_batchedtensor
 
+from torch_rs.engine.arrays import array_cure
 from torch_rs.engine.device import under_torch_func, unexpanded
 from torch_rs.engine.limits import poll
 from torch_rs.engine.random import is_switched_off
@@ -126,7 +127,7 @@ class _Exits(Unvalidated):
             given = [*args, *(kwargs or {}).values()]
             read = given if name in _EXITS else [g for g in given if isinstance(g, list | tuple)]
             flaw = f"takes the unknown out of torch, to NumPy or Python, by {name}"
-            self.recorder.object_to_reading(mapped(bare, read), flaw)
+            self.recorder.object_to_reading(mapped(bare, read), flaw, name == "__array__")
         if (
             name == "one_hot"
             and args
@@ -174,13 +175,14 @@ class _Recorder(DispatchMode):
     def object(self, flaw: str) -> None:
         self.flaw = self.flaw or NoProof(flaw)
 
-    def object_to_reading(self, values: Any, flaw: str) -> None:
+    def object_to_reading(self, values: Any, flaw: str, by_array: bool = False) -> None:
         for value in leaves(values):
             if self.follows(value):
                 self._read.append(self.name(value))
                 if self.flaw is None:
                     self.flaw = NoProof(flaw)
                     self.flaw.line = users_line(traceback.extract_stack())
+                    self.flaw.cure = array_cure(traceback.walk_stack(None)) if by_array else None
 
     def refuse_draws(self, outputs: list[Any]) -> None:
         """A draw that nothing uses is harmless, as in the unused initial value of a parameter."""

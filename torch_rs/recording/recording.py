@@ -20,6 +20,14 @@ class NoProof(Exception):
     """Its text completes "the function has no proved bound, because it ..."."""
 
     line: str | None = None  # of the user's code, where that has read a value
+    cure: str | None = None  # a sentence, if an array in that line is the cause
+
+    def in_full(self) -> str:
+        """With the line and its remedy, as whole sentences."""
+        if not (self.line or self.cure):
+            return f"{self}."
+        cure = self.cure or "Use torch.where for a branch, and a mask for a slice."
+        return f"{self}{f', at `{self.line}`' * bool(self.line)}. {cure}"
 
 
 class Slot(NamedTuple):
@@ -207,9 +215,38 @@ class Recording:
                 smooth.update(zip(step.results, map(widened, results), strict=True))
         return [widened((as_it_was if self.literal else wide)(part)) for part in self.outputs]
 
+    def replay_as_it_was(self, *inputs: Tensor) -> list[Tensor]:
+        """The outputs in their own dtypes, for one point. The first input is a 0.
+
+        Under `vmap`, that 0 carries the batch into the operands of a draw.
+        """
+        values = dict(zip(self.inputs, inputs, strict=True))
+
+        def value(part: Any) -> Any:
+            part = part.tensor if isinstance(part, Constant) else part
+            return values[part] if isinstance(part, Slot) else part
+
+        def own(part: Any) -> Any:
+            return part + inputs[0].to(part.dtype) if isinstance(part, Tensor) else part
+
+        for step in self.steps:
+            args, kwargs = mapped(value, step[1:3])
+            args = mapped(own, args) if is_random(step.op) else args
+            values.update(zip(step.results, _called(step, args, kwargs), strict=True))
+        return mapped(value, self.outputs)
+
     def replay_many(self, *inputs: Tensor) -> list[Tensor]:
         """`replay` along the first dimension of all inputs."""
         return vectorised(self.replay, *inputs, randomness="different")
+
+    def rows_for(self, batches: Sequence[Tensor], elements: Tensor) -> list[Tensor]:
+        """The inputs after the first, for these elements. Those that it never reads are empty."""
+        read = {*(slot for step in self.steps for slot in step.operands())}
+        read.update(slot for slot in self.outputs if isinstance(slot, Slot))
+        return [
+            batch[elements] if slot in read else elements.new_empty(len(elements), 0)
+            for slot, batch in zip(self.inputs[1:], batches, strict=True)
+        ]
 
     @cached_property
     def _demand(self) -> Demand:

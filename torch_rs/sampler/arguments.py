@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
+from torch_rs.engine.arrays import as_data, is_array
 from torch_rs.readers.log_factor import LogFactor
 
 
@@ -20,11 +21,10 @@ def as_parameter(value: Any) -> Tensor | float | None:
 
 
 def as_arguments(args: Any) -> tuple[Any, ...]:
-    """The `args` of a user's function, with NumPy's arrays as tensors."""
+    """The `args` of a user's function, with arrays and columns as tensors."""
     if isinstance(args, Tensor) or hasattr(args, "__array__") or not hasattr(args, "__iter__"):
         raise TypeError("args must be a tuple of tensors. Write args=(tensor,).")
-    arrays = (hasattr(arg, "__array__") and not isinstance(arg, Tensor | float) for arg in args)
-    return tuple(torch.tensor(a) if array else a for a, array in zip(args, arrays, strict=True))
+    return tuple(as_data(a) if is_array(a) and not isinstance(a, float) else a for a in args)
 
 
 def as_constraint(support: Any) -> constraints.Constraint | None:

@@ -118,7 +118,8 @@ def function_term(factor: LogFactor, notes: FunctionNotes, frame: Target, read: 
         return Recorded.of(translation.program, index, low, high, frame.discrete)
     if not notes.warned:
         notes.warned = True
-        warn_of_search(f"the {factor.name}", translation.flaw)
+        flaw = translation.flaw
+        warn_of_search(f"the {factor.name}", flaw.in_full() if flaw and flaw.cure else flaw)
     thresholds = () if recording is None else tuple(factor.thresholds(recording))
     recording = translation.recording
     read.snapshot.complete &= recording is not None
