@@ -7,6 +7,7 @@ from torch_rs.chains.finite import FiniteChain
 from torch_rs.chains.ising import Ising
 from torch_rs.distributions.complement import AcceptanceComplement
 from torch_rs.distributions.constrained import Constrained
+from torch_rs.distributions.exact_kernel import ExactKernel
 from torch_rs.distributions.factor import Factor
 from torch_rs.distributions.fill import Fill
 from torch_rs.distributions.generalized import GeneralizedRejection
@@ -28,6 +29,7 @@ __all__ = [
     "BudgetError",
     "Chain",
     "Constrained",
+    "ExactKernel",
     "Factor",
     "Fill",
     "FiniteChain",

@@ -5,6 +5,7 @@ Without a process group, the one process does all the work.
 """
 
 import hashlib
+import itertools
 import operator
 import os
 import pickle
@@ -18,6 +19,7 @@ from torch import Tensor
 from torch_rs.distributions.posterior import Posterior
 from torch_rs.engine.random import fixed_generator
 from torch_rs.errors import BoundError, BudgetError
+from torch_rs.recording.recording import leaves, mapped
 from torch_rs.sampler.sampler import Sampler
 
 __all__ = ["expectation", "sample"]
@@ -43,30 +45,20 @@ def sample(
     Raises:
         BudgetError: On every rank if one reaches a limit. Each keeps its own share in `.samples`.
     """
-    if isinstance(sampler, Posterior):
-        with torch.no_grad(), sampler._named_errors():
-            inner = sampler._watched(sampler._current)
-            return inner.naming(sample(inner, num_samples, seed=seed, gather=gather, group=group))
     shard = _Shard(num_samples, seed, group)
     draws = shard.together(sampler, lambda n, generator: sampler.sample((n,), generator=generator))
-    if not gather or shard.ranks == 1:
-        return draws
-    padded = draws.new_empty(shard.count_of(0), *draws.shape[1:])
-    padded[: len(draws)] = draws
-    parts = [torch.empty_like(padded) for _ in range(shard.ranks)]
-    dist.all_gather(parts, padded, group)
-    return torch.cat([part[: shard.count_of(rank)] for rank, part in enumerate(parts)])
+    return mapped(shard.gathered, draws) if gather and shard.ranks > 1 else draws
 
 
 def expectation(
     sampler: Sampler | Posterior,
-    h: Callable[[Any], Tensor],
+    h: Callable[[Any], Any],
     num_samples: int,
     *,
     seed: int,
     rao_blackwell: bool = True,
     group: Any = None,
-) -> Tensor:
+) -> Any:
     """`Run.expectation` over `num_samples` draws in all. Only the estimates travel.
 
     The value is the same on every rank. Its gradient is each rank's own unbiased estimate, so
@@ -74,18 +66,13 @@ def expectation(
     """
     shard = _Shard(num_samples, seed, group)
 
-    def estimate(count: int, generator: torch.Generator) -> Tensor:
+    def estimate(count: int, generator: torch.Generator) -> Any:
         if num_samples < shard.ranks:
             raise ValueError(f"num_samples must be at least the number of ranks, {shard.ranks}.")
         return sampler.run(count, generator=generator).expectation(h, rao_blackwell=rao_blackwell)
 
-    inner = sampler._kept if isinstance(sampler, Posterior) else sampler
-    own = shard.together(inner, estimate, draws=False)
-    if shard.ranks == 1:
-        return own
-    total = (own.detach() * (shard.count_of(shard.rank) / num_samples)).contiguous()
-    dist.all_reduce(total, group=group)
-    return total + (own - own.detach()) if own.requires_grad else total
+    own = shard.together(sampler, estimate, draws=False)
+    return mapped(shard.averaged, own) if shard.ranks > 1 else own
 
 
 class _Shard:
@@ -109,16 +96,32 @@ class _Shard:
         digest = hashlib.sha256(str(operator.index(self.seed)).encode()).digest()
         return fixed_generator(device, int.from_bytes(digest[:7]) + self.rank)
 
+    def gathered(self, draws: Tensor) -> Tensor:
+        padded = draws.new_empty(self.count_of(0), *draws.shape[1:])
+        padded[: len(draws)] = draws
+        parts = [torch.empty_like(padded) for _ in range(self.ranks)]
+        dist.all_gather(parts, padded, self.group)
+        return torch.cat([part[: self.count_of(rank)] for rank, part in enumerate(parts)])
+
+    def averaged(self, own: Tensor) -> Tensor:
+        total = (own.detach() * (self.count_of(self.rank) / self.total)).contiguous()
+        dist.all_reduce(total, group=self.group)
+        return total + (own - own.detach()) if own.requires_grad else total
+
     def together(
-        self, sampler: Sampler, work: Callable[[int, torch.Generator], Tensor], draws: bool = True
-    ) -> Tensor:
-        """This rank's result, once all ranks have reported theirs."""
-        outcome: Tensor | Exception
+        self,
+        sampler: Sampler | Posterior,
+        work: Callable[[int, torch.Generator], Any],
+        draws: bool = True,
+    ) -> Any:
+        """This rank's result, a tensor or a dict of them, once all ranks have reported theirs."""
+        inner = sampler._kept if isinstance(sampler, Posterior) else sampler
         try:
             if operator.index(self.total) < 0:
                 raise ValueError(f"num_samples cannot be negative, as {self.total} is.")
-            outcome = work(self.count_of(self.rank), self._generator(sampler._device))
-            report: Any = (self.total, self.seed, tuple(outcome.shape[draws:]), outcome.dtype)
+            outcome = work(self.count_of(self.rank), self._generator(inner._device))
+            kinds = [(tuple(part.shape[draws:]), part.dtype) for part in leaves(outcome)]
+            report: Any = (self.total, self.seed, *itertools.chain(*kinds))
         except Exception as error:
             outcome, report = error, _portable(error, self.rank)
         reports = [report] * self.ranks
@@ -128,8 +131,9 @@ class _Shard:
             raise outcome
         for other in reports:
             if isinstance(other, BudgetError) and draws:
-                shape = (len(outcome), *sampler.batch_shape)
-                other.samples, other.done = outcome, outcome.new_ones(shape, dtype=torch.bool)
+                shape = (self.count_of(self.rank), *inner.batch_shape)
+                other.samples = outcome
+                other.done = torch.ones(shape, dtype=torch.bool, device=inner._device)
             if isinstance(other, Exception):
                 raise other
         if any(other != report for other in reports):

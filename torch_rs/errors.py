@@ -47,6 +47,10 @@ class BudgetError(RuntimeError):
         self.done = done
 
 
+class DataSetError(BudgetError, ValueError):
+    """Some data sets of a batch have failed. It keeps the results of the others."""
+
+
 class NoDensity(ValueError):
     """A distribution's `log_prob` is not the density of its draws."""
 

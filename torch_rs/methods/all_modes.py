@@ -28,7 +28,7 @@ def at_the_modes(target: Unconstrained, generator: Generator) -> tuple[StudentMi
     fresh = modes.point if target.swaps and len(modes.point) > 1 else modes.point[:0]
     while len(fresh) and (count := len(modes.point)) < _MOST_IF_SWAPPED:
         found = _from(target, torch.cat([fresh[..., swap] for swap in target.swaps]), 12)
-        found = Modes(*(part[~_is_among(found.point, modes)[:, 0]] for part in found))
+        found = Modes(*(part[~_is_among(found.point, modes).all(1)] for part in found))
         modes = _distinct(_joined(modes, found), _MOST_IF_SWAPPED, settled=count)
         fresh = modes.point[count:]
     masses = _masses(modes)
@@ -46,7 +46,7 @@ def _starts(target: Unconstrained, generator: Generator) -> Tensor:
     (size, dimension), start = target.start.shape, target.start
     count = max(_BUDGET / max(target.cost, 64) / dimension**2, _FEWEST_STARTS)
     count = count if target.cost < 1e5 else 3  # it runs in Python
-    count = int(min(count, _MOST_STARTS, max(3, 8192 / dimension**2 / size)))
+    count = int(min(count, _MOST_STARTS, max(3, 8192 / dimension**2 / size * target.data_sets)))
     spreads = torch.logspace(-0.5, 2, count, dtype=start.dtype, device=start.device)[:, None, None]
     spreads = torch.where(target.in_logs, spreads.clamp(max=2), spreads)
     spreads[0] = 0
@@ -59,7 +59,7 @@ def _starts(target: Unconstrained, generator: Generator) -> Tensor:
 def _in_shells(target: Unconstrained, top: Modes, generator: Generator) -> Tensor | None:
     """The highest of many points at each of several distances from the mode."""
     (size, dimension), start = target.start.shape, target.start
-    count = min(4096, int(_BUDGET / size / max(target.cost, 16)))
+    count = min(4096, int(_BUDGET / size * target.data_sets / max(target.cost, 16)))
     if count < 8**dimension / 2:  # they would meet nothing narrow
         return None
     z = standard_normal((_SHELLS, count, size, dimension), start, generator)

@@ -101,7 +101,7 @@ class Fitted(Stage):
         self.target, (size, dimension) = target, target.start.shape
         self.generator = fixed_generator(target.start.device)
         self.elements = target.elements
-        cost = size * max(target.cost, 64)
+        cost = size / target.data_sets * max(target.cost, 64)
         least = min(1024 * dimension, 20 * _BUDGET / cost)
         self.count = int(min(1 << 14, max(64 * dimension, least, _BUDGET / cost)))
         # A fit, unlike a search, needs only some hundred draws for each coordinate.

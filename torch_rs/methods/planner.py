@@ -34,6 +34,8 @@ METHODS: list[type[Method]] = [
 
 
 class Planner:
+    chosen = ""  # the name of the method behind the last stage
+
     def __init__(self, density: Target | Unconstrained, only: Collection[str] = ()) -> None:
         """`only` has the names of the methods that it may take, unless it may take all."""
         self.problem = problem = Problem(density)
@@ -66,7 +68,7 @@ class Planner:
             except Fault as fault:
                 stage, failure = None, failure or fault
             if stage is not None and (best is None or method.cost(job, stage) < best_cost):
-                best, best_cost = stage, method.cost(job, stage)
+                best, best_cost, self.chosen = stage, method.cost(job, stage), method.name
         if best is None and failure is not None:
             raise failure
         return best

@@ -31,7 +31,7 @@ class BlockPrior(Prior):
     def density(self) -> Program | None:  # type: ignore[override]
         """If it is one block of whole sites, whose priors need no other coordinates."""
         whole, places = self._model.graph, self._coordinates[0]
-        if whole is None or len(self._coordinates) > 1 or self.cost is None:
+        if whole is None or max(whole.size, len(self._coordinates)) > 1 or self.cost is None:
             return None
         sites = self._model.sites_at(places)
         priors = replace(whole, factors=[f for f in whole.factors if f.site in sites])

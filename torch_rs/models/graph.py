@@ -40,8 +40,8 @@ class SiteFactor:
 class FactorGraph:
     """A batch of densities of one form. Its factors share the nodes of `build`.
 
-    A point of the model is a flat vector of unconstrained coordinates. Each batch element of a
-    graph is a density of some of those.
+    A point of the model is a flat vector of unconstrained coordinates, one data set after the
+    other. Each batch element of a graph is a density of some of one data set's.
     """
 
     model: "Model"
@@ -74,8 +74,20 @@ class FactorGraph:
         return self.build.finished(self.total(self.factors))
 
     def log_density(self, u: Tensor) -> Tensor:
-        """The sum over its elements, at the model's points `(count, all coordinates)`."""
-        return self.program(u[:, self.coordinates]).sum(1)
+        """Of each data set, at the model's points `(count, all coordinates)`."""
+        return self.by_data_set(self.program(u[:, self.coordinates]))
+
+    def by_data_set(self, values: Tensor) -> Tensor:
+        """Sums `(count, size)` to `(count, *the model's batch shape)`."""
+        if self.model.size == 1:
+            return values.sum(1)
+        owners = self.coordinates[:, 0] // self.model.dimension
+        return values.new_zeros(len(values), self.model.size).index_add_(1, owners, values)
+
+    def columns_by_site(self) -> dict[str, Tensor]:
+        """For each latent site, which of its coordinates belong to that."""
+        sites = self.model.site_of(self.coordinates[0])
+        return {name: sites == place for place, name in enumerate(self.model.latents)}
 
     def needed(self, expressions: list[Affine]) -> dict[int, Tensor]:
         """The entries of each node, and the coordinates, that some element's expressions need."""
@@ -96,8 +108,9 @@ class FactorGraph:
 
     def without(self, removed: Tensor, law: "Conditional") -> "Reduced":
         """For the coordinates that its factors no longer need."""
+        sites = [("", self.model.sites_at(self.coordinates[0, removed]))]
         if removed.all():
-            return Reduced([], self.log_density(self.model.points[:1])[0], [law])
+            return Reduced([], self.log_density(self.model.points[:1])[0], [law], sites)
         columns = (~removed).nonzero()[:, 0]
         needed = self.needed([factor.log_density for factor in self.factors])
         needed[INPUT] = torch.zeros_like(self.in_logs).index_fill(0, columns, True)
@@ -110,7 +123,7 @@ class FactorGraph:
                 replace(factor, log_density=new.rows(factor.log_density, rows), rows=own)
             )
         rest = FactorGraph(self.model, new.build, factors, self.coordinates[:, columns], self.prior)
-        return Reduced([rest], 0.0, [law])
+        return Reduced([rest], 0.0, [law], sites)
 
     def take(self, elements: Tensor, free: Tensor, fixed: Tensor) -> "FactorGraph":
         """Some elements, which may repeat, as densities of the coordinates in `free`.
@@ -145,7 +158,7 @@ class Conditional(Protocol):
         """Fill them in, in the model's points `(count, all coordinates)`."""
 
     def log_density(self, u: Tensor) -> Tensor:
-        """Normalised, `(count,)`."""
+        """Normalised, of each data set."""
 
 
 class Reduced(NamedTuple):
@@ -154,6 +167,7 @@ class Reduced(NamedTuple):
     graphs: list[FactorGraph]
     log_constant: Tensor | float = 0.0
     conditionals: Sequence[Conditional] = ()  # to be drawn from the last
+    removed: Sequence[tuple[str, list[str]]] = ()  # a pass, and the sites that it has taken from
 
 
 class TooDense(NoProof):

@@ -37,7 +37,7 @@ class Joint:
         self.parts = (
             [part_of(None)] if self.whole is None else list(map(part_of, self.reduced.graphs))
         )
-        self.blocks = sum(part.size for part in self.parts)
+        self.blocks = -(-sum(part.size for part in self.parts) // model.size)  # of a data set
 
     @property
     def _is_whole(self) -> bool:
@@ -47,7 +47,7 @@ class Joint:
         """Whether the pieces add up to the whole density, at the model's points."""
         if self.whole is None or self._is_whole:
             return True
-        graphs, constant, conditionals = self.reduced
+        graphs, constant, conditionals, _ = self.reduced
         pieces = [g.log_density(u) for g in graphs] + [c.log_density(u) for c in conditionals]
         return are_same(self.whole.log_density(u), sum(pieces, u.new_zeros(())) + constant)
 
@@ -55,9 +55,8 @@ class Joint:
         stages = [part.stage(Job(count, part.size)) for part in self.parts]
         if self._is_whole:
             return stages[0]
-        return (
-            _Completed(self, stages[0], recording) if self.blocks == 1 else _Assembled(self, stages)
-        )
+        is_single = self.blocks == self.model.size == 1
+        return _Completed(self, stages[0], recording) if is_single else _Assembled(self, stages)
 
     def completed(self, draws: list[Tensor], count: int, generator: Generator) -> Tensor:
         """The model's points, from draws `(count, size, dimension)` of each part."""
@@ -70,7 +69,10 @@ class Joint:
 
     def review(self, u: Tensor, elements: Tensor) -> None:
         self.model.translation.review(u, elements)
-        if not self._agrees(u):
+        model, rows = self.model, torch.arange(len(u), device=u.device) // self.model.size
+        points = model.points[:1].repeat(-(-len(u) // model.size), 1)
+        points.view(len(points), model.size, -1)[rows, elements] = u
+        if not self._agrees(points):
             raise Refuted(ValueError, NOT_REDUCED, "")
 
     def what_is_left(self) -> str:
@@ -82,11 +84,13 @@ class Joint:
         return f"Of the latents, {sites} could not be integrated out: {most:,} coordinates at once."
 
     def log_evidence(self) -> tuple[Tensor, Tensor]:
-        """With its standard error."""
-        total, variance = self.model.points.new_zeros(2, 1)
+        """Of each data set, with its standard error."""
+        total, variance = self.model.points.new_zeros(2, self.model.size)
         for part in self.parts:
             value, error = part.log_mass(self.blocks)
-            total, variance = total + value.sum(), variance + error.square().sum()
+            owners = part.coordinates[:, 0] // self.model.dimension
+            total.index_add_(0, owners, value.expand(part.size))
+            variance.index_add_(0, owners, error.square().expand(part.size))
         return total + self.reduced.log_constant, variance.sqrt()
 
 
@@ -100,7 +104,8 @@ class _Assembled(ExactStage):
     """Joint rejection would cost the product of the blocks' rates."""
 
     def __init__(self, joint: Joint, stages: list[Stage]) -> None:
-        self.joint, self.stages, self.cost = joint, stages, len(joint.model.in_logs) / _CHUNKS
+        self.joint, self.stages, self.cost = joint, stages, joint.model.dimension / _CHUNKS
+        self.least_width = joint.model.size
 
     def propose(self, elements: Tensor | None, count: int, generator: Generator) -> Proposals:
         draws = []
@@ -108,7 +113,8 @@ class _Assembled(ExactStage):
             with part.naming_faults():
                 shape = count, *part.coordinates.shape
                 draws.append(inner_draws(stage, shape, part.coordinates.device, generator))
-        return Proposals(self.joint.completed(draws, count, generator)[:, None])
+        u = self.joint.completed(draws, count, generator).view(count, self.least_width, -1)
+        return Proposals(u if elements is None else u[:, elements])
 
 
 class _Completed(Stage):

@@ -200,7 +200,15 @@ class Latent:
 
 def ends_of(site: Site, like: Tensor) -> list[Tensor]:
     """Between which the value lies in this run. They may move with other latents."""
-    extent = extent_of(site.prior)
+    return _ends(extent_of(site.prior), like)
+
+
+def source_ends(site: Site, like: Tensor) -> list[Tensor]:
+    """The same before any transforms."""
+    return _ends(extent_of(_source(site)[0]), like)
+
+
+def _ends(extent: Extent, like: Tensor) -> list[Tensor]:
     if not isinstance(extent, tuple):
         extent = 0.0 if extent is constraints.simplex else -math.inf, math.inf
     return [torch.as_tensor(end, dtype=WORK, device=like.device) for end in extent]

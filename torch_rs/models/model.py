@@ -9,9 +9,11 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torch_rs.engine.device import WORK, spans, under_torch_func
+from torch_rs.engine.device import WORK, constant, evenly, spans, under_torch_func
 from torch_rs.engine.validation import Unvalidated
-from torch_rs.errors import batch_indices, shown
+from torch_rs.errors import Fault, batch_indices, shown
+from torch_rs.models.call import Call
+from torch_rs.models.data_sets import levels_of, start_points
 from torch_rs.models.forward import Forward
 from torch_rs.models.graph import FactorGraph, SiteFactor
 from torch_rs.models.latents import ends_of, rounded
@@ -38,53 +40,74 @@ from torch_rs.targets.coordinates_map import LOG_LIMIT, REAL_LIMIT
 from torch_rs.targets.unconstrained import builder_for, reach_of
 
 _MAX_STEPS, _MAX_NODES = 30_000, 5000  # of a model that we read, as one with a loop over its sites
+_VALIDATED = 4  # data sets
 
 
 class Model:
-    """It stands for the model with its data and parameters as they are now; see `is_current`."""
+    """It stands for the model with its data and parameters as they are now; see `is_current`.
 
-    def __init__(self, call: Callable[[], Any], like: Tensor) -> None:
+    It may have `size` data sets, if it can be recorded. `points`, `in_logs` and `levels` then have
+    the `dimension` coordinates of one after those of the other.
+    """
+
+    def __init__(self, call: Call, like: Tensor) -> None:
         self.structure, self.points = survey(call, like)
         self.latents, self.like = self.structure.latents, self.structure.like
-        self.in_logs, self._graph = self.structure.in_logs(), cast(FactorGraph | None, None)
-        self.levels = self.structure.levels()
+        self.size, self.dimension = call.size, self.points.shape[1]
+        self.batch_shape = torch.Size([self.size] * (self.size > 1))
+        self.in_logs = self.structure.in_logs().repeat(self.size)
+        self.levels, self._graph = self.structure.levels(), cast(FactorGraph | None, None)
         self._values = slice(2, 2 + 3 * len(self.latents))  # among the outputs
-        example, start = self.points[0].to(self.like.dtype), self.points[:1]
-        self.factor = LogFactor(self._outputs, (), torch.Size(), example, "model")
-        self.translation = Translation.of(self.factor, FunctionNotes(), start[0], self._lowered)
-        self.factor.require_no_chance(self.translation.flaw, start[0], self._random_site)
+        first = self.points[0]
+        self.factor = LogFactor(
+            self._outputs, self._batches(), self.batch_shape, first.to(self.like.dtype), "model"
+        )
+        self.factor.casts_rows = False
+        self.translation = Translation.of(self.factor, FunctionNotes(), first, self._lowered)
+        self.factor.require_no_chance(self.translation.flaw, first, self._random_site)
         if self.translation.is_in_use:
-            only, ends = (
-                start.new_zeros(1, dtype=torch.int64),
-                reach_of(self.in_logs, LOG_LIMIT, REAL_LIMIT),
-            )
-            with torch.no_grad():
-                self.translation.validate(
-                    start, 0 * start + 1, torch.stack(ends), only, lambda u, _: 0 * u[:, 0]
-                )
+            self._validate()
         self.note_inputs()
+
+    def _batches(self) -> list[Tensor]:
+        """On a fresh graph."""
+        batches = self.structure.call.batches() if self.size > 1 else []
+        return [batch.to(self.like.device) for batch in batches]
+
+    @torch.no_grad()
+    def _validate(self) -> None:
+        elements = evenly(self.size, min(self.size, _VALIDATED), self.like.device)
+        start = self.points[0].view(self.size, -1)[elements]
+        ends = torch.stack(reach_of(self.structure.in_logs(), LOG_LIMIT, REAL_LIMIT))
+        self.translation.validate(
+            start, 0 * start + 1, ends.expand(2, *start.shape), elements, lambda u, _: 0 * u[:, 0]
+        )
+
+    def shapes(self) -> dict[str, torch.Size]:
+        return {name: latent.shape for name, latent in self.latents.items()}
 
     @property
     def graph(self) -> FactorGraph | None:
         return None if self.translation.program is None else self._graph
 
-    def _outputs(self, u: Tensor) -> list[Tensor]:
+    def _outputs(self, u: Tensor, *rows: Tensor) -> list[Tensor]:
         """The log density and its margins, each latent with its ends, and each site's density."""
-        run = self.structure.run(u)
+        run = self.structure.run(u, *rows)
         self._labels = run.labels
         latents = [(run.latents[name], *ends_of(run.sites[name], u)) for name in self.latents]
         margins = joined_margins(run.all_margins(), u)
         return [run.log_joint(), margins, *leaves(latents), *run.densities.values()]
 
     def _run(self, u: Tensor) -> ModelRun:
+        """For the first data set."""
+        u = u[: self.dimension]
         with Unvalidated():
             return self.factor.in_some_dtype(lambda: self.structure.run(self.factor.cast(u)))
 
     def _random_site(self) -> str:
         try:
-            record(
-                lambda u: self._outputs(u)[self._values.stop :], [self.factor.cast(self.points[0])]
-            )
+            first = self.factor.cast(self.translation.point)
+            record(lambda u: self._outputs(u)[self._values.stop :], [first])
         except NoProof as flaw:
             if isinstance(flaw, IsRandom) and flaw.outputs:
                 return f"site {[*self._labels][flaw.outputs[0]]!r}"
@@ -97,6 +120,8 @@ class Model:
     def note_inputs(self) -> None:
         """Without a recording we go on with the model itself, which may branch, or be random."""
         if self.translation.recording is None:
+            if self.size > 1:
+                raise Fault(ValueError, "cannot be recorded for all data sets at once", "")
             with Unvalidated():
                 self.points = some_points(self.structure, thoroughly=True)
             self._inputs = self._read_inputs()
@@ -113,20 +138,23 @@ class Model:
 
     @torch.no_grad()
     def _lowered(self, recording: Recording) -> Program:
+        if self.size > 1:
+            starts = start_points(self.structure, self.factor, recording, self.points[0])
+            self.points = starts.view(1, -1)
+            self.levels = levels_of(self.structure, self.factor, starts).flatten()
         recording = self._with_unit_sums(recording)
         wanted = recording.only([recording.outputs[1], *recording.outputs[self._values.stop :]])
         if len(wanted.steps) > _MAX_STEPS:
             raise NoProof(f"takes {len(wanted.steps):,} operations, too many to bound")
-        build, places = (
-            builder_for(self.in_logs),
-            torch.arange(len(self.in_logs), device=self.like.device),
-        )
+        every = torch.arange(len(self.in_logs), device=self.like.device).view(self.size, -1)
+        build, places = builder_for(self.structure.in_logs()), every[0]
         build.most_nodes = _MAX_NODES
-        margins, *densities = lower(wanted, build, build.unknown, lenient=True)
+        margins, *densities = lower(wanted, build, build.unknown, self.factor.args, lenient=True)
         factors, columns = [], self.structure.by_site(places)
         ends = recording.outputs[self._values]
         for own, low, high in zip(columns.values(), ends[1::3], ends[2::3], strict=True):
-            if isinstance(low, Slot) or isinstance(high, Slot):  # its values move with others
+            if any(isinstance(end, Slot) and end.on_unknown for end in (low, high)):
+                own = every[:, own]  # its values move with others
                 self.levels[own] = self.levels[own].masked_fill(self.levels[own] > 0, math.inf)
         for (name, labels), density in zip(self._labels.items(), densities, strict=True):
             latent, rows = self.latents.get(name), None
@@ -137,7 +165,7 @@ class Model:
                 factors.append(SiteFactor(name, *labels, density, latent is not None, rows))
         if margins.size:
             factors.append(SiteFactor("its parameters", "valid", (), build.valid(margins)))
-        self._graph = FactorGraph(self, build, factors, places[None])
+        self._graph = FactorGraph(self, build, factors, every)
         return self._graph.program
 
     def _with_unit_sums(self, recording: Recording) -> Recording:
@@ -162,27 +190,34 @@ class Model:
         )
 
     def forward(self, coordinates: Tensor) -> Forward | None:
-        return Forward.of(self.structure, self.factor, self.points[0], coordinates)
+        return Forward.of(self.structure, self.factor, self.translation.point, coordinates)
+
+    def site_of(self, coordinates: Tensor) -> Tensor:
+        """The place of each one's site among the latents."""
+        sizes = constant([latent.size for latent in self.latents.values()], coordinates)
+        return torch.bucketize(coordinates % self.dimension, sizes.cumsum(0), right=True)
+
+    def data_sets_at(self, coordinates: Tensor) -> Tensor | None:
+        """The positions for a `Fault`."""
+        return coordinates // self.dimension if self.size > 1 else None
 
     # What users are told
 
     def _by_site(self, coordinates: Tensor) -> dict[str, Tensor]:
         """The places of these coordinates in their own sites."""
-        chosen = self.structure.by_site(
-            torch.zeros_like(self.in_logs).index_fill(0, coordinates, True)
-        )
+        none = self.in_logs.new_zeros(self.dimension)
+        chosen = self.structure.by_site(none.index_fill(0, coordinates % self.dimension, True))
         return {name: own.nonzero()[:, 0] for name, own in chosen.items() if own.any()}
 
     def sites_at(self, coordinates: Tensor) -> list[str]:
         return list(self._by_site(coordinates))
 
     def name_sites(self, coordinates: Tensor) -> str:
-        names = self.sites_at(coordinates)
-        return ", ".join(map(repr, names[:8])) + f" and {len(names) - 8:,} more" * (len(names) > 8)
+        return listed(self.sites_at(coordinates))
 
     def name_point(self, u: Tensor | None, coordinates: Tensor) -> str:
         """The latents that have these coordinates, with their values if a point is given."""
-        values, names = {} if u is None else self._run(u).latents, []
+        values, names = {} if u is None or self.size > 1 else self._run(u).latents, []
         for name, places in list(self._by_site(coordinates).items())[:4]:
             latent, value = self.latents[name], values.get(name)
             if len(places) < latent.size and latent.shape == latent.free_shape:
@@ -205,30 +240,31 @@ class Model:
 
     def _live(self) -> Recording | None:
         """On a fresh graph, if a gradient may be wanted."""
-        recording = self.translation.recording
-        return (
-            self.factor.record(self.points[0])
-            if recording and torch.is_grad_enabled()
-            else recording
-        )
+        if self.translation.recording is None or not torch.is_grad_enabled():
+            return self.translation.recording
+        self.factor.args = self._batches()
+        return self.factor.record(self.translation.point)
 
     def _evaluate(
         self, u: Tensor, outputs: slice, finish: Callable[[list[Tensor]], list[Tensor]]
     ) -> list[Tensor]:
+        """At points `(count, dimension)`, which take turns among the data sets."""
         if not len(u):
-            return [part[:0] for part in self._evaluate(self.points[:1], outputs, finish)]
+            first = self.translation.point[None]
+            return [part[:0] for part in self._evaluate(first, outputs, finish)]
         if (recording := self._live()) is None:
             parts = (self._called(u[span], outputs) for span in spans(len(u), self.factor.chunk))
             return [torch.cat(column) for column in zip(*map(finish, parts), strict=True)]
-        part = recording.only(recording.outputs[outputs])
-        chunks = [u[span] for span in spans(len(u), REPLAYED // width_of(part))]
+        part, batches = recording.only(recording.outputs[outputs]), self.factor.args
+        chunks = spans(len(u), REPLAYED // width_of(part))
 
-        def replay(chunk: Tensor) -> list[Tensor]:
-            return finish(part.replay_many(chunk))
+        def replay(span: slice) -> list[Tensor]:
+            elements = torch.arange(span.start, span.stop, device=u.device) % self.size
+            return finish(part.replay_many(u[span], *part.rows_for(batches, elements)))
 
         call: Any = replay
-        hookable = not under_torch_func()
-        if len(chunks) > 1 and torch.is_grad_enabled() and _needs_grad(part) and hookable:
+        wanted = torch.is_grad_enabled() and _any_requires_grad([*part.constants(), *batches])
+        if len(chunks) > 1 and wanted and not under_torch_func():
             call = partial(checkpoint, replay, use_reentrant=False, preserve_rng_state=False)
         return [torch.cat(column) for column in zip(*map(call, chunks), strict=True)]
 
@@ -240,11 +276,12 @@ class Model:
         return [column.to(WORK) for column in found]
 
     def log_density(self, u: Tensor) -> Tensor:
-        """At `(count, dimension)`, with a gradient for the data and the parameters."""
-        return self._evaluate(u, slice(1), list)[0]
+        """Of each data set, at `(count, all coordinates)`, with a gradient for what it reads."""
+        flat = self._evaluate(u.reshape(-1, self.dimension), slice(1), list)[0]
+        return flat.view(len(u), *self.batch_shape)
 
     def values(self, u: Tensor, dtype: torch.dtype) -> dict[str, Tensor]:
-        """The latents at `(..., dimension)`. A support that moves passes its gradient on."""
+        """The latents at `(..., *batch, dimension)`. A support that moves passes a gradient on."""
 
         def finish(found: list[Tensor]) -> list[Tensor]:
             each = zip(self.latents.values(), found[::3], found[1::3], found[2::3], strict=True)
@@ -253,7 +290,7 @@ class Model:
                 for latent, value, low, high in each
             ]
 
-        columns = self._evaluate(u.reshape(-1, len(self.in_logs)).to(WORK), self._values, finish)
+        columns = self._evaluate(u.reshape(-1, self.dimension).to(WORK), self._values, finish)
         return {
             name: column.reshape(u.shape[:-1] + latent.shape)
             for (name, latent), column in zip(self.latents.items(), columns, strict=True)
@@ -262,7 +299,7 @@ class Model:
 
     def has_gradient(self) -> bool:
         run = self._run(self.points[0])
-        return any(tensor.requires_grad for tensor in (run.log_joint(), *run.latents.values()))
+        return _any_requires_grad([run.log_joint(), *run.latents.values()])
 
     def thresholds(self) -> list[Tensor]:
         """What requires a gradient, and may set the place of a jump in the density."""
@@ -271,5 +308,9 @@ class Model:
         return self.factor.thresholds(recording)
 
 
-def _needs_grad(recording: Recording) -> bool:
-    return any(tensor.requires_grad for tensor in recording.constants())
+def _any_requires_grad(tensors: list[Tensor]) -> bool:
+    return any(tensor.requires_grad for tensor in tensors)
+
+
+def listed(names: list[str]) -> str:
+    return ", ".join(map(repr, names[:8])) + f" and {len(names) - 8:,} more" * (len(names) > 8)

@@ -1,17 +1,15 @@
 """One run of a Pyro model, with its latents chosen from outside."""
 
 import math
-import threading
 from collections.abc import Callable
 from typing import Any
 
 import torch
-from pyro.poutine import runtime
-from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from torch_rs.engine.limits import poll
+from torch_rs.models.handler import Outermost, observation_of, twin_of, with_sample_shape
 from torch_rs.models.latents import Placed, Site
 from torch_rs.models.priors import core_of
 from torch_rs.readers.observations import before
@@ -19,17 +17,16 @@ from torch_rs.readers.site_density import Margin, margins_of, observed, placed
 
 Choice = Callable[[Site], Placed]
 
-_ONE_AT_A_TIME = threading.RLock()  # Pyro's handlers are global
 
+class ModelRun(Outermost):
+    """Densities are computed in float64 if `wide`, and else in the dtypes that the model has.
 
-class ModelRun(Messenger):
-    """It is the outermost handler, so it sees each site after plates, masks and scales.
-
-    Densities are computed in float64 if `wide`, and else in the dtypes that the model has.
+    In a `batch`, the rows that `obs_mask` observes differ, so they too get coordinates.
     """
 
-    def __init__(self, choose: Choice, like: Tensor, wide: bool = True) -> None:
+    def __init__(self, choose: Choice, like: Tensor, batch: bool, wide: bool = True) -> None:
         super().__init__()
+        self._is_batch = batch
         self._choose, self._like, self._wide = choose, like, wide
         self.sites: dict[str, Site] = {}  # the latent ones
         self.latents: dict[str, Tensor] = {}
@@ -38,18 +35,6 @@ class ModelRun(Messenger):
         self.margins: dict[str, list[Margin]] = {}
         self.current: Any = None  # the site that is being read
         self._observed: dict[str, tuple[Tensor, Any]] = {}  # with the mask
-
-    def of(self, model: Callable[[], Any]) -> "ModelRun":
-        """The caller's own handlers and plates are put aside, and back whatever happens."""
-        stacks = runtime._PYRO_STACK, runtime._DIM_ALLOCATOR._stack
-        with _ONE_AT_A_TIME:
-            handlers, plates = list(stacks[0]), list(stacks[1])
-            try:
-                stacks[0][:], stacks[1][:] = [self], []
-                model()
-            finally:
-                stacks[0][:], stacks[1][:] = handlers, plates
-        return self
 
     def log_joint(self) -> Tensor:
         sums = (density.sum() if density.dim() else density for density in self.densities.values())
@@ -96,13 +81,12 @@ class ModelRun(Messenger):
         if site["value"] is None:
             mask = self._latent(site, fn, mask, scale)
         else:
-            self._observation(name, fn, site["value"], mask, scale)
+            self._observation(name, fn, observation_of(site, device), mask, scale)
         plates = tuple(plate.name for plate in site["cond_indep_stack"])
         self.labels[name] = type(core_of(fn)).__name__, plates
         self.margins[name], self.current = list(margins_of(fn, mask)), None
 
-    def _observation(self, name: str, fn: Any, value: Any, mask: Any, scale: Any) -> None:
-        value = torch.as_tensor(value, device=self._like.device)
+    def _observation(self, name: str, fn: Any, value: Tensor, mask: Any, scale: Any) -> None:
         values, inside = observed(fn, value, mask, self._like.dtype, self._wide)
         self.densities[name] = torch.where(
             inside, values * scale if _weighs(scale) else values, -math.inf
@@ -111,33 +95,22 @@ class ModelRun(Messenger):
 
     def _latent(self, message: Any, fn: Any, mask: Any, scale: Any) -> Any:
         """Chooses its value, and returns the mask under which its parameters matter."""
-        name, shape = message["name"], _sample_shape(message)
-        fn = fn.expand((*shape, *fn.batch_shape)) if shape else fn
-        twin = name.endswith("_unobserved") and name.removesuffix("unobserved") + "observed"
-        data, seen = self._observed.get(twin or "", (None, None))
+        name, fn = message["name"], with_sample_shape(message, fn)
+        data, seen = self._observed.get(twin_of(name) or "", (None, None))
         if isinstance(seen, Tensor) and _fits(seen, fn.batch_shape) and _fits(mask, fn.batch_shape):
             # A row that neither site counts gets its prior, for the model may go on with it.
             scale = torch.where(mask, scale, 1.0) if _weighs(scale) else scale
             mask = None
         else:
             seen = None
-        site = Site(name, placed(fn, self._like.device, self._wide), mask, scale, seen)
+        spare = None if self._is_batch else seen
+        site = Site(name, placed(fn, self._like.device, self._wide), mask, scale, spare)
         value, self.densities[name] = self._choose(site)
         if data is not None and seen is not None:
             value = torch.where(before(seen, fn.event_dim), data.to(value.dtype), value)
         self.sites[name] = site
         message["value"] = self.latents[name] = value
         return mask if seen is None else ~seen
-
-
-def _sample_shape(site: Any) -> tuple[int, ...]:
-    given = [*site["args"], *site["kwargs"].values()]
-    if len(given) > 1 or site["kwargs"].keys() - {"sample_shape"}:
-        raise ValueError(
-            f"site {site['name']!r} passes arguments to its distribution's sample, which its "
-            "density does not see. Give them to the distribution itself."
-        )
-    return tuple(given[0]) if given else ()
 
 
 def _weighs(scale: Tensor | float) -> bool:

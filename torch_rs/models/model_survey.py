@@ -2,24 +2,28 @@
 
 import traceback
 from collections import Counter
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import pyro
 import torch
 from torch import Tensor
 
+from torch_rs.engine.arrays import array_cure
 from torch_rs.engine.device import WORK, require_float64
 from torch_rs.engine.limits import poll
 from torch_rs.engine.random import fixed_generator
 from torch_rs.engine.thread_state import FunctionMode
 from torch_rs.engine.validation import Unvalidated
-from torch_rs.errors import BudgetError, users_line
+from torch_rs.errors import BudgetError, users_line, warn
 from torch_rs.families.family import standard_normal
+from torch_rs.models.call import Call
+from torch_rs.models.handler import Outline
 from torch_rs.models.latents import Latent, Placed, Site
 from torch_rs.models.model_run import Choice, ModelRun
 from torch_rs.models.priors import draw_shape
+from torch_rs.models.slips import FirstRun
 from torch_rs.readers.parameters import Relocate
 from torch_rs.recording.recording import leaves
 
@@ -35,9 +39,11 @@ class ModelError(ValueError, RuntimeError):
 
 @dataclass
 class Structure:
-    call: Callable[[], Any]
+    call: Call
     like: Tensor  # a scalar of the draws' dtype
     latents: dict[str, Latent] = field(default_factory=dict)
+    outlines: dict[str, Outline] = field(default_factory=dict)  # of all sites
+    slips: list[str] = field(default_factory=list)  # the texts of warnings
 
     def discover(self) -> ModelRun:
         self.latents = {}
@@ -47,7 +53,9 @@ class Structure:
             return latent.place(self.like.new_zeros(latent.size), site)
 
         with _Devices(self.like.device):
-            return _explained_run(self.call, choose, self.like)
+            run = _explained_run(self.call, choose, self.like)
+        self.outlines, self.slips = run.outlines, run.slips(self.call)
+        return run
 
     def by_site(self, u: Tensor) -> dict[str, Tensor]:
         sizes = [latent.size for latent in self.latents.values()]
@@ -72,8 +80,8 @@ class Structure:
         pairs = (group[:, k : k + 2] for group in groups for k in range(group.shape[1] - 1))
         return [order.index_copy(0, pair.flatten(), pair.flip(1).flatten()) for pair in pairs]
 
-    def run(self, u: Tensor) -> ModelRun:
-        """At unconstrained coordinates."""
+    def run(self, u: Tensor, *rows: Tensor) -> ModelRun:
+        """At unconstrained coordinates, for the data set with these rows, or else the first."""
         parts = self.by_site(u)
 
         def choose(site: Site) -> Placed:
@@ -82,10 +90,14 @@ class Structure:
                 raise _changing(site.name)
             return latent.place(parts[site.name], site)
 
-        run = ModelRun(choose, u.new_zeros(())).of(self.call)
+        run = self.run_by(choose, u, *rows)
         for name in self.latents.keys() - run.latents.keys():
             raise _changing(name)
         return run
+
+    def run_by(self, choose: Choice, like: Tensor, *rows: Tensor) -> ModelRun:
+        run = ModelRun(choose, like.new_zeros(()), self.call.size > 1)
+        return run.of(partial(self.call, *rows))
 
 
 class _Devices(FunctionMode):
@@ -102,15 +114,17 @@ class _Devices(FunctionMode):
         return func(*args, **(kwargs or {}))
 
 
-def _explained_run(call: Callable[[], Any], choose: Choice, like: Tensor) -> ModelRun:
+def _explained_run(call: Call, choose: Choice, like: Tensor) -> FirstRun:
     """torch's errors about shapes name no site."""
-    run = ModelRun(choose, like, wide=False)
+    run = FirstRun(choose, like, call.size > 1)
     try:
         return run.of(call)
-    except (RuntimeError, ValueError) as error:
+    except (RuntimeError, ValueError, TypeError, IndexError, AttributeError, KeyError) as error:
         line = users_line(traceback.extract_tb(error.__traceback__))
         named = isinstance(error, BudgetError) or str(error).startswith(("site ", "plate ", "the "))
-        if named or type(error) not in (RuntimeError, ValueError):
+        frames = reversed(list(traceback.walk_tb(error.__traceback__)))
+        cure = array_cure(frames) if run.current is None else None
+        if named or not (cure or type(error) in (RuntimeError, ValueError)):
             raise
         if (site := run.current) is not None:
             value, fn = site["value"], site["fn"]
@@ -120,7 +134,8 @@ def _explained_run(call: Callable[[], Any], choose: Choice, like: Tensor) -> Mod
         else:
             where = f"after site {[*run.margins][-1]!r}" if run.margins else "before its first site"
             where = f"the model fails {where}" + (f", at `{line}`" if line else "")
-        raise ModelError(f"{where}: {error}") from error
+        text = f"{str(error).rstrip('.')}. {cure}" if cure else error
+        raise ModelError(f"{where}: {text}") from error
 
 
 def _changing(name: str) -> ValueError:
@@ -131,30 +146,33 @@ def _changing(name: str) -> ValueError:
 
 
 @torch.no_grad()
-def survey(call: Callable[[], Any], like: Tensor) -> tuple[Structure, Tensor]:
+def survey(call: Call, like: Tensor) -> tuple[Structure, Tensor]:
     """The structure, and a point `(1, dimension)` that has a positive density."""
     require_float64(like.device)
     try:
         with Unvalidated():
-            structure, run = _in_its_dtype(call, like)
+            call = replace(call, device=like.device)
+            structure, run = call.in_some_form(partial(_in_its_dtype, like=like))
             if not run.margins:
                 raise ValueError("the model has no latent or observed site. Add a pyro.sample.")
+            for slip in structure.slips:
+                warn(slip)
             if not sum(latent.size for latent in structure.latents.values()):
-                structure = _in_its_dtype(_with_filler(call, structure.like), structure.like)[0]
+                structure = _in_its_dtype(_with_filler(structure), structure.like)[0]
             return structure, some_points(structure, thoroughly=False)
     except Relocate as move:
         return survey(call, like.to(move.device))
 
 
-def _with_filler(call: Callable[[], Any], like: Tensor) -> Callable[[], Any]:
-    def filled() -> Any:
-        pyro.sample(FILLER, pyro.distributions.Normal(like.new_zeros(()), 1.0))
-        return call()
+def _with_filler(structure: Structure) -> Call:
+    def filled(*args: Any, **kwargs: Any) -> Any:
+        pyro.sample(FILLER, pyro.distributions.Normal(structure.like.new_zeros(()), 1.0))
+        return structure.call.model(*args, **kwargs)
 
-    return filled
+    return replace(structure.call, model=filled)
 
 
-def _in_its_dtype(call: Callable[[], Any], like: Tensor) -> tuple[Structure, ModelRun]:
+def _in_its_dtype(call: Call, like: Tensor) -> tuple[Structure, ModelRun]:
     """float64 if the model has any and runs in it."""
     narrow, wide = Structure(call, like.float()), Structure(call, like.to(WORK))
     first, second = (wide, narrow) if like.dtype == WORK else (narrow, wide)
@@ -173,20 +191,15 @@ def _in_its_dtype(call: Callable[[], Any], like: Tensor) -> tuple[Structure, Mod
 @torch.no_grad()
 def some_points(structure: Structure, thoroughly: bool) -> Tensor:
     """With a positive density. Only a model without a recording can change between them."""
-    like, generator = structure.like, fixed_generator(structure.like.device)
-    in_logs, is_discrete = structure.in_logs(), structure.levels() > 0
+    generator, is_discrete = fixed_generator(structure.like.device), structure.levels() > 0
     only_zero: list[Tensor] = []
     found: list[Tensor] = []
     complaints: Counter[tuple[str, str]] = Counter()
-    for number, spread in enumerate(_SPREADS + _FURTHER):
+    for number in range(len(_SPREADS + _FURTHER)):
         if found and (number >= len(_SPREADS) or not thoroughly):
             break
         poll()
-        u = spread * standard_normal(in_logs.shape, like.to(WORK), generator)
-        u = torch.where(in_logs, u.clamp(-30, 30), u)
-        if number % 3 < 2:  # a row with a sighting has an animal, and a population is large enough
-            u = torch.where(is_discrete, (1 - 2 * (number % 3)) * (2 + u.abs()).clamp(max=16), u)
-        u = u.to(like.dtype)
+        u = trial_point(structure, number, generator)
         try:
             run = structure.run(u)
             if thoroughly and number < len(_SPREADS):
@@ -210,6 +223,15 @@ def some_points(structure: Structure, thoroughly: bool) -> Tensor:
             "make the data possible, narrow the priors to those."
         )
     return torch.stack(found)
+
+
+def trial_point(structure: Structure, number: int, generator: torch.Generator) -> Tensor:
+    like, in_logs, is_discrete = structure.like, structure.in_logs(), structure.levels() > 0
+    u = (_SPREADS + _FURTHER)[number] * standard_normal(in_logs.shape, like.to(WORK), generator)
+    u = torch.where(in_logs, u.clamp(-30, 30), u)
+    if number % 3 < 2:  # a row with a sighting has an animal, and a population is large enough
+        u = torch.where(is_discrete, (1 - 2 * (number % 3)) * (2 + u.abs()).clamp(max=16), u)
+    return u.to(like.dtype)
 
 
 def _has_only_zeros(run: ModelRun) -> bool:

@@ -11,7 +11,7 @@ from torch_rs.engine.stage import Stage, Undefined
 from torch_rs.errors import Fault
 from torch_rs.estimators.monte_carlo import log_acceptance
 from torch_rs.integration.integrals import Integrals
-from torch_rs.methods.fitted import MAX_DIMENSION
+from torch_rs.methods.fitted import MAX_DIMENSION, FittedProposal
 from torch_rs.methods.method import Job
 from torch_rs.methods.modes import scanned
 from torch_rs.methods.planes import PlanesStage
@@ -53,7 +53,7 @@ class Part:
     def __init__(self, model: Model, graph: FactorGraph | None, only: Sequence[str]) -> None:
         self.model, self.graph, start = model, graph, model.points[0]
         self.coordinates = (
-            torch.arange(len(start), device=start.device)[None]
+            torch.arange(len(start), device=start.device).view(model.size, -1)
             if graph is None
             else graph.coordinates
         )
@@ -69,7 +69,8 @@ class Part:
         start = start[self.coordinates]
         if graph is not None and prior == "lost" and self.dimension <= _FEW:
             start = scanned(graph.program, start)
-        is_small = self.size == 1 and self.dimension <= MAX_DIMENSION
+        is_small = self.size == model.size and self.dimension <= MAX_DIMENSION
+        columns = self.coordinates[0] % model.dimension
         self.target = Unconstrained(
             start,
             model.in_logs[self.coordinates[0]],
@@ -83,10 +84,12 @@ class Part:
             name_point=lambda u, own: model.name_point(self._point(u, own), self.coordinates[own]),
             prior=BlockPrior(model, graph, self.coordinates, prior) if drawable else None,
             has_cells=bool(model.levels[self.coordinates].any()),
-            swaps=model.structure.swaps(self.coordinates[0]) if is_small else (),
+            swaps=model.structure.swaps(columns) if is_small else (),
+            data_sets=min(model.size, self.size),
             blame=lambda: blame(model, graph, self.target),
         )
         self.planner = Planner(self.target, only)
+        self._only_searches = list(only) == [FittedProposal.name]
 
     def _prove(self) -> Program:
         if self.graph is None or self.graph.program.flaw:
@@ -102,6 +105,17 @@ class Part:
 
     def exactness(self) -> str:
         return self.planner.exactness()
+
+    def method(self) -> str:
+        """Of the last stage."""
+        return self.planner.chosen
+
+    def obstacle(self) -> str:
+        """Sentences on why it has no proof."""
+        if self._only_searches:
+            return 'No proof was tried, because of method="searched".'
+        reason = blame(self.model, self.graph, self.target)
+        return f"The model has no proved bound, because it {reason}"
 
     def recover(self) -> bool:
         return self.planner.recover()
@@ -122,6 +136,11 @@ class Part:
         try:
             yield
         except Fault as fault:
+            if self.model.size > 1:  # they are only suspects, and each is then fitted alone
+                if fault.positions is not None:
+                    own = self.coordinates[fault.positions.clamp(max=self.size - 1), 0]
+                    fault.positions = self.model.data_sets_at(own)
+                raise
             element = 0 if fault.positions is None else int(fault.positions[0])
             fault.positions = None
             if isinstance(fault, Undefined):
@@ -180,7 +199,8 @@ class Part:
     def log_mass(self, blocks: int) -> tuple[Tensor, Tensor]:
         """Of each block, with the standard error, which is fit for a sum over so many `blocks`."""
         nodes = () if self.graph is None else self.graph.program.nodes.values()
-        on_a_line = self.dimension == 1 < blocks and not any(node.rule.mixes for node in nodes)
+        on_a_line = self.dimension == 1 < blocks * self.model.size
+        on_a_line = on_a_line and not any(node.rule.mixes for node in nodes)
         on_a_line = on_a_line and not self.model.levels[self.coordinates].any()
         stage = self.stage(Job(1 if on_a_line else _EVIDENCE_DRAWS, self.size, purpose="mass"))
         if on_a_line and isinstance(stage, PlanesStage):
@@ -207,6 +227,15 @@ class _Stratified(Part):
 
     def exactness(self) -> str:
         return "proved" if self.inner is None else self.inner.exactness()
+
+    def method(self) -> str:
+        listing = (
+            f"a list of {len(self.strata.owner) // self.size:,} values of the discrete latents"
+        )
+        return listing if self.inner is None else f"{listing}, with {self.inner.method()} for each"
+
+    def obstacle(self) -> str:
+        return "" if self.inner is None else self.inner.obstacle()
 
     def recover(self) -> bool:
         return self.inner is not None and self.inner.recover()

@@ -17,21 +17,22 @@ from torch_rs.recording.recording import NoProof
 class Pass(NamedTuple):
     apply: Callable[[FactorGraph], Reduced | None]  # None, or `NoProof`, where it does not fit
     may_cost_a_proof: bool = False
+    how: str = ""  # the latents go, in words for users
 
 
 PASSES = {  # the first that fits is taken
-    "leaves": Pass(remove_leaves),
+    "leaves": Pass(remove_leaves, how="as nothing observed depends on them"),
     "independent blocks": Pass(split_blocks),
-    "finite sums": Pass(sum_labels),
-    "one effect a group": Pass(integrate_effects, may_cost_a_proof=True),
-    "normal latents": Pass(integrate_normals, may_cost_a_proof=True),
-    "conjugate pairs": Pass(integrate_conjugates, may_cost_a_proof=True),
+    "finite sums": Pass(sum_labels, how="by a sum over their values"),
+    "one effect a group": Pass(integrate_effects, True, "by quadrature, one effect a group"),
+    "normal latents": Pass(integrate_normals, True, "as jointly normal given the rest"),
+    "conjugate pairs": Pass(integrate_conjugates, True, "as conjugate, gamma or beta"),
 }
 
 
 def reduce_graph(graph: FactorGraph, is_proved: Callable[[FactorGraph], bool]) -> Reduced:
     """A pass is undone if what it leaves has no proof, and the graph has one as it stands."""
-    for entry in PASSES.values():
+    for name, entry in PASSES.items():
         poll()
         try:
             step = entry.apply(graph)
@@ -45,7 +46,7 @@ def reduce_graph(graph: FactorGraph, is_proved: Callable[[FactorGraph], bool]) -
         if entry.may_cost_a_proof and not all(map(is_proved, graphs)) and is_proved(graph):
             break
         constant = sum((reduced.log_constant for reduced in inner), step.log_constant)
-        return Reduced(
-            graphs, constant, [law for own in (step, *inner) for law in own.conditionals]
-        )
+        laws = [law for own in (step, *inner) for law in own.conditionals]
+        removed = [(name, sites) for _, sites in step.removed]
+        return Reduced(graphs, constant, laws, removed + [r for own in inner for r in own.removed])
     return Reduced([graph])

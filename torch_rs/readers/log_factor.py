@@ -44,6 +44,7 @@ class LogFactor:
     whole: BatchedFunction | None = None  # the same function, if it takes many points
     dtypes: Sequence[torch.dtype] = ()  # that have a say in the dtype of the draws
     wide: bool = True  # whether it takes float64
+    casts_rows: bool = True  # whether the batch's arguments then get the unknown's dtype
     discrete: bool = False  # whether the unknown is
     chunk: int = 64  # points for one call under `vmap`, until a recording shows their size
     _decided: bool = False
@@ -96,7 +97,7 @@ class LogFactor:
     def _inputs(self, x: Tensor, rows: Sequence[Tensor]) -> list[Tensor]:
         x = x if self.example.is_floating_point() else x.long()
         x = x.expand(self.batch_shape.numel(), *x.shape) if self.closes else x
-        return [self.cast(value) for value in (x, *rows)]
+        return [self.cast(x), *(map(self.cast, rows) if self.casts_rows else rows)]
 
     def in_some_dtype(self, action: Callable[[], Any]) -> Any:
         """The first call decides, so that a failure at some far point costs no precision."""

@@ -1,7 +1,7 @@
 """What we check and prepare around a distribution's density: its dtype, device and parameters."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import pyro.distributions as pd
@@ -31,16 +31,27 @@ def placed(value: Any, device: torch.device, wide: bool, made: dict[int, Any] | 
 
     In float32, the constant of a binomial with a million trials is off by 1.
     """
+
+    def moved(tensor: Tensor) -> Tensor:
+        return tensor.to(device, WORK if wide and tensor.is_floating_point() else None)
+
+    return with_tensors(value, moved, made)
+
+
+def with_tensors(
+    value: Any, change: Callable[[Tensor], Tensor], made: dict[int, Any] | None = None
+) -> Any:
+    """A tensor, or a copy of a distribution of torch or Pyro, with each tensor changed."""
     made = {} if made is None else made  # so that attributes that are one tensor stay one
     if isinstance(value, Tensor):
         if id(value) not in made:
-            made[id(value)] = value.to(device, WORK if wide and value.is_floating_point() else None)
+            made[id(value)] = change(value)
         return made[id(value)]
     if not (isinstance(value, td.Distribution) and type(value).__module__.startswith(_LIBRARIES)):
         return value
     twin = object.__new__(type(value))
     for name, part in vars(value).items():
-        vars(twin)[name] = placed(part, device, wide, made) if isinstance(part, _PARTS) else part
+        vars(twin)[name] = with_tensors(part, change, made) if isinstance(part, _PARTS) else part
     return twin
 
 

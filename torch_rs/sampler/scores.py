@@ -41,13 +41,13 @@ def scored_run(sampler: "Sampler", num_samples: int, generator: Generator) -> Ru
     real, score = torch.promote_types(sampler._real_dtype(), torch.float32), None
     if wanted:
         stream = generator and fixed_generator(device, next_seed(generator))
-        score = _scorer(sampler, drawn.unrounded.reshape(layout.full + sampler.event_shape), stream)
+        score = scorer(sampler, drawn.unrounded.reshape(layout.full + sampler.event_shape), stream)
     return run_of(drawn.record, drawn.values, drawn.finish, batch, real, score)
 
 
 def estimated(sampler: "Sampler", value: Tensor, error: Tensor, quiet: float = -1.0) -> Tensor:
     """A Monte Carlo normaliser, with a gradient from exact draws. An error above `quiet` warns."""
-    if quiet < 0 or error > quiet:
+    if quiet < 0 or (error > quiet).any():
         warn_of_estimate(sampler, error)
     if not torch.is_grad_enabled() or not sampler._has_gradient():
         return value
@@ -75,7 +75,7 @@ def score_function(sampler: "Sampler", x: Tensor) -> Tensor:
     return refusing(sampler.log_prob(x), sampler._support_parameters(), MOVED_SUPPORT)
 
 
-def _scorer(sampler: "Sampler", samples: Tensor, stream: Generator) -> Score:
+def scorer(sampler: "Sampler", samples: Tensor, stream: Generator) -> Score:
     """What `Run.expectation` differentiates. It refuses once the parameters have changed."""
 
     @public_call

@@ -64,6 +64,7 @@ class Unconstrained:
     blame: Callable[[], str] | None = None  # `flaw` in detail, with a remedy
     has_cells: bool = False  # whether some coordinate is discrete, so that the density has steps
     swaps: Sequence[Tensor] = ()  # orders of the coordinates that may lead to another mode
+    data_sets: int = 1  # among its elements, each of which gets a whole search's effort
 
     @property
     def size(self) -> int:

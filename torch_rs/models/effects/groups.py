@@ -173,12 +173,12 @@ class Effects:
 
     def log_density(self, u: Tensor) -> Tensor:
         """It is NaN where the scale is too small to be resolved beside the mean."""
-        parts = [u.new_zeros(0)]
+        parts = [u.new_zeros(0, self._graph.size)]
         for span, args, mean, log_scale, sources in self._chunks(u):
             w = u[span][:, self._places].view(mean.shape) * log_scale.exp() - mean
             heights = self._rule.integrands(args).take(sources).moved(w.flatten()).height()
             each = heights.view(w.shape) - self._rule.log_integrals(args)[:, self._kinds]
             blurred = args[1][:, self._kinds] / 2 + mean.abs().clamp(min=1e-70).log() > 18
             each = (each + log_scale).masked_fill(blurred, torch.nan)
-            parts.append(each.view(len(u[span]), -1).sum(1))
-        return torch.cat(parts)
+            parts.append(each.view(len(u[span]), self._graph.size, -1).sum(2))
+        return self._graph.by_data_set(torch.cat(parts))

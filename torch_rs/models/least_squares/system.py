@@ -167,7 +167,8 @@ class System:
             block = model.name_point(None, graph.coordinates[singular[0, 0]])
             names = ", ".join(f"site {name!r}" for name in flat)
             remedy = f"The data leave some direction free. Give {names} a proper prior."
-            raise Fault(ValueError, f"is not integrable, in the block of {block}", remedy)
+            own = model.data_sets_at(graph.coordinates[singular[:, 0], 0])
+            raise Fault(ValueError, f"is not integrable, in the block of {block}", remedy, own)
 
     # The law of the variables
 
@@ -199,7 +200,7 @@ class System:
             u[span].index_copy_(1, places, z.flatten(1))
 
     def log_density(self, u: Tensor) -> Tensor:
-        parts = [u.new_zeros(0)]
+        parts = [u.new_zeros(0, self._graph.size)]
         for span, log_scales, args in self._chunks(u):
             z = u[span][:, self._graph.coordinates[:, self._columns]] * log_scales.exp()
             change = log_scales.sum(-1)
@@ -207,8 +208,8 @@ class System:
                 z = torch.linalg.solve(self._to_old, z.permute(1, 2, 0)).permute(2, 0, 1)
                 change = change - self._to_old.slogdet()[1]
             found = self._rule.over_points(partial(_log_density, z.flatten(0, 1).T), args)
-            parts.append((found[..., 0] + change).sum(1))
-        return torch.cat(parts)
+            parts.append(found[..., 0] + change)
+        return self._graph.by_data_set(torch.cat(parts))
 
 
 def _log_density(z: Tensor, done: Elimination, _: Tensor, points: Tensor) -> Tensor:

@@ -46,7 +46,7 @@ def split_blocks(graph: FactorGraph) -> Reduced | None:
         coordinates = graph.coordinates[:, columns].flatten(0, 1)
         graphs.append(FactorGraph(graph.model, new.build, factors, coordinates, prior))
     constant = _constant(graph, blocks) - sum(own.sum(1) for own in offsets)
-    return Reduced(graphs, constant.expand(graph.size).sum())
+    return Reduced(graphs, graph.by_data_set(constant.expand(1, graph.size))[0])
 
 
 def _kinds(blocks: dict[int, Tensor], in_logs: Tensor, count: int) -> Tensor:

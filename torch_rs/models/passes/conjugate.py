@@ -25,11 +25,10 @@ from torch_rs.program.rules.rule import Rule
 
 
 def integrate_conjugates(graph: FactorGraph) -> Reduced | None:
-    total, places = graph.total(graph.factors), graph.coordinates[0]
-    sites = graph.model.structure.by_site(torch.arange(len(graph.model.in_logs)).to(places))
-    for name, own in reversed(sites.items()):
+    total = graph.total(graph.factors)
+    for name, own in reversed(graph.columns_by_site().items()):
         for rule in (EXP, SOFTPLUS):
-            chosen = torch.isin(places, own) & graph.in_logs
+            chosen = own & graph.in_logs
             while found := largest_choice(graph, chosen, partial(_demands, total, rule)):
                 forms = LinearForms(found[0], found[1].atoms)
                 law, fits = _Conjugate.of(forms, total, found[1].atoms, rule is EXP)
@@ -176,4 +175,4 @@ class _Conjugate:
                 + q * logsigmoid(-x - self.constant)
                 - log_beta(p, q)
             )
-        return each.masked_fill(p > 1e8, math.nan).sum((1, 2))
+        return self.graph.by_data_set(each.masked_fill(p > 1e8, math.nan).sum(2))

@@ -139,7 +139,7 @@ class _Reading:
         row, atom = pairs // count, pairs % count
         graph = self.forms.graph
         sizes = constant([latent.size for latent in graph.model.latents.values()], row)
-        site = torch.repeat_interleave(sizes)[graph.coordinates[0, self.columns]]
+        site = graph.model.site_of(graph.coordinates[0, self.columns])
         _, pair, repeats = (row * len(sizes) + site[atom]).unique(
             return_inverse=True, return_counts=True
         )

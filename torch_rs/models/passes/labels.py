@@ -27,12 +27,12 @@ MAX_SUMMED = 64  # joint values of the coordinates in one row
 
 
 def sum_labels(graph: FactorGraph) -> Reduced | None:
-    levels, places = graph.levels.amax(0), graph.coordinates[0]
+    levels = graph.levels.amax(0)
     if not (small := is_finite(levels) & (levels <= MAX_SUMMED)).any():
         return None
     total = graph.total(graph.factors)
-    sites = graph.model.structure.by_site(torch.arange(len(graph.model.in_logs)).to(places))
-    vectors = (torch.isin(places, own) & small for own in reversed(sites.values()) if len(own) > 1)
+    sites = reversed(graph.columns_by_site().items())
+    vectors = (own & small for name, own in sites if graph.model.latents[name].size > 1)
     for chosen in (small.clone(), *vectors):  # an indicator of the model may link all rows
         if not chosen.any():
             continue
@@ -130,4 +130,4 @@ class _Labels:
         )
         cells = cell_of(u[:, places], levels).long()[..., None]
         logs = self._log_chances(u).gather(-1, cells)[..., 0]
-        return (logs + within_cell(u[:, places], levels)).sum((1, 2))
+        return self.graph.by_data_set((logs + within_cell(u[:, places], levels)).sum(2))
