@@ -77,10 +77,10 @@ class TwoScales:
         basis, singular, _ = map(array, torch.linalg.svd(T(self.random), full_matrices=False))
         data = np.column_stack([5 * self.fixed, self.y])
         inside = basis.T @ data
-        outside = data.T @ data - inside.T @ inside
+        rest = data - basis @ inside  # a difference of squares could come out negative
         variances = (tau[:, None] * singular) ** 2 + sigma[..., None] ** 2
         gram = np.tensordot(1 / variances, inside[:, None] * inside[..., None], 1)
-        gram += outside / sigma[..., None, None] ** 2
+        gram += rest.T @ rest / sigma[..., None, None] ** 2
         gram += np.diag([1.0] * self.fixed.shape[1] + [0.0])
         diagonal = np.linalg.cholesky(gram).diagonal(0, -1, -2)
         log_det = np.log(variances).sum(-1) + 2 * (len(self.y) - len(singular)) * np.log(sigma)

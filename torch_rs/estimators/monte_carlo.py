@@ -25,17 +25,19 @@ def log_acceptance(
 ) -> tuple[Tensor, Tensor]:
     """The logarithm of a stage's mean acceptance probability, and its standard error.
 
-    If so many of these are to be `summed`, it is their sum that is to be precise.
+    If so many of these are to be `summed`, it is their sum that is to be precise. Else each one
+    is, and those that are not yet go on alone.
     """
     generator = fixed_generator(device)
     sums = torch.full((2, size), -math.inf, dtype=WORK, device=device)  # of w and w², as logs
     capacity, total = max(1, int(chunk_size(device) / stage.cost)), 0
+    rough, totals = torch.arange(size, device=device), torch.zeros_like(sums[0])
     goal, growth = _PRECISE if summed else _ROUGH
     least = max(_LEAST, _LEAST_IF_PRECISE // size * bool(summed))
     for budgets in growth:
         count = budgets * max(least, int(_BUDGET / size / stage.cost))
-        for columns in spans(size, max(stage.least_width, capacity)):
-            elements = torch.arange(columns.start, columns.stop, device=device)
+        for columns in spans(len(rough), max(stage.least_width, capacity)):
+            elements = rough[columns]
             for rows in spans(count, capacity // len(elements)):
                 poll()
                 proposals = stage.propose(elements, rows.stop - rows.start, generator)
@@ -43,16 +45,19 @@ def log_acceptance(
                     check_bound(proposals, elements, stage.bound_remedy)
                 log_accept = proposals.log_probability()
                 logs = torch.stack([log_accept, 2 * log_accept]).logsumexp(1)
-                sums[:, columns] = sums[:, columns].logaddexp(logs)
+                sums[:, elements] = sums[:, elements].logaddexp(logs)
         total += count
-        error = ((sums[1] - 2 * sums[0]).exp() - 1 / total).clamp(min=0).sqrt()
-        worst = float(error.square().mean() * summed) ** 0.5 if summed else float(error.max())
+        totals[rough] = total
+        error = ((sums[1] - 2 * sums[0]).exp() - 1 / totals).clamp(min=0).sqrt()
+        worst = float((error.square().mean() * summed).sqrt() if summed > 1 else error.max())
         futile = summed > 1 and budgets >= 32 and worst > 4 * goal  # all the rest would gain little
         if worst < goal or futile:
             break
+        if summed <= 1 < size:
+            rough = (~(error < goal)).nonzero()[:, 0]
     cause = f"has a normaliser too small to estimate from {total:,} proposals"
     require(error < 0.9, cause, "Use unnormalized_log_prob, or a closer proposal.")
-    return sums[0] - math.log(total), error
+    return sums[0] - totals.log(), error
 
 
 def some_proposals(stage: Stage, size: int, device: torch.device) -> list[Tensor]:

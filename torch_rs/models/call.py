@@ -14,7 +14,7 @@ from torch_rs.engine.arrays import Columns, as_data, coded_like, is_array, is_fr
 from torch_rs.engine.thread_state import FunctionMode
 from torch_rs.errors import BudgetError
 
-Outcome = TypeVar("Outcome")
+Success = TypeVar("Success")
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +108,7 @@ class Call:
                 return as_data(value, self.device) if value.ndim else value.item()
         return value
 
-    def in_some_form(self, action: Callable[["Call"], Outcome]) -> Outcome:
+    def in_some_form(self, action: Callable[["Call"], Success]) -> Success:
         """With the arrays as they are if the model makes tensors of them itself, and else for it.
 
         Of several errors, the one that came last in the model is raised.

@@ -5,6 +5,7 @@ fails is split, down to single data sets, whose errors are then their own.
 """
 
 from collections.abc import Callable, Sequence
+from contextvars import Context
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -12,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_rs.engine.device import WORK, evenly
+from torch_rs.engine.device import WORK, evenly, spans
 from torch_rs.engine.limits import TimeUp, poll
 from torch_rs.engine.random import Generator
 from torch_rs.engine.stage import EXACTNESS
@@ -30,6 +31,7 @@ _PILOTS = 8  # data sets that must all fail before we blame the model
 _PARTS, _FEW = 8, 16  # of a cohort that has failed; up to which it falls into single data sets
 _HINTS = 3  # times that we take suspects out of a cohort, before we split it
 _MOST_SEARCHED = 16  # data sets in a cohort whose bounds are searched for
+_BLOCK = 1 << 22  # coordinates of draws that wait to be named
 _MOST_NUMBERS = 1 << 26  # in the coefficients of a cohort's linear maps
 
 
@@ -133,14 +135,15 @@ class Cohorts:
         parts = members.split(1) if len(members) <= _FEW else members.tensor_split(_PARTS)
         return [_Cohort(own) for own in parts]
 
-    def _each(self, work: Callable[[ModelSampler, Tensor], Any]) -> _Report:
-        """Does the work for the members of all cohorts that can do it."""
-        report, place = _Report(), 0
+    def _each(self, work: Callable[[ModelSampler, Tensor], Any], report: _Report) -> _Report:
+        """Does the work for the members of all cohorts that can do it, and have not failed yet."""
+        place = 0
         try:
             while self._pilot and place < len(self._cohorts):
                 cohort = self._cohorts[place]
                 try:
-                    work(self._set_up(cohort), cohort.members.to(self._device))
+                    if int(cohort.members[0]) not in report.failures:
+                        work(self._set_up(cohort), cohort.members.to(self._device))
                 except _FAILURES as error:
                     poll()
                     if len(cohort.members) > 1:
@@ -162,6 +165,7 @@ class Cohorts:
         lacking = ~done.reshape(-1, len(self._seen[0])).all(0)
         elements = [(place,) for place in lacking.nonzero()[:, 0].cpu().tolist()]
         kept = f"The other {len(lacking) - len(elements):,} are complete (see .samples, .done)."
+        kept = "See .samples and .done for what is finished." if lacking.all() else kept
         if report.late is not None:
             message = f"{len(elements):,} data sets {report.late.cause}. {kept} Raise max_seconds."
             raise BudgetError(message, elements, results(), done)
@@ -172,29 +176,45 @@ class Cohorts:
 
     # What a `ModelSampler` offers
 
-    def _coordinates(self, shape: torch.Size, generator: Generator) -> Tensor:
-        count, parts = shape.numel(), list[tuple[Tensor, Tensor, Tensor | None]]()
-        if min(shape, default=0) < 0:
-            raise ValueError(f"the number of draws cannot be negative, as in {tuple(shape)}.")
+    def _coordinates(
+        self, count: int, generator: Generator, report: _Report
+    ) -> tuple[Tensor, Tensor]:
+        """With the mask of those that are done."""
+        parts: list[tuple[Tensor, Tensor, Tensor | None]] = []
 
         def work(sampler: ModelSampler, members: Tensor) -> None:
             try:
                 parts.append((members, sampler.sample((count,), generator=generator), None))
             except BudgetError as error:
-                if error.samples is not None and error.done is not None and len(members) == 1:
+                if error.samples is not None and error.done is not None:
                     parts.append((members, error.samples, error.done))
+                    poll()
+                    if len(members) > 1:  # it is split, and its parts have other coordinates
+                        parts.pop()
                 raise
 
-        report = self._each(work)
+        self._each(work, report)
         width = max((own.shape[-1] for _, own, _ in parts), default=self.model.dimension)
         u = torch.zeros(count, *self.batch_shape, width, dtype=WORK, device=self._device)
         done = u.new_zeros(u.shape[:2], dtype=torch.bool)
         for members, own, finished in parts:
             u[:, members, : own.shape[-1]] = own.view(count, len(members), own.shape[-1])
-            done[:, members] = True if finished is None else finished.view(count, 1)
-        u, done = u.view(*shape, *u.shape[1:]), done.view(shape + self.batch_shape)
-        self._require(report, lambda: named_where_done(self.naming, u, done), done)
-        return u
+            done[:, members] = True if finished is None else finished.view(count, len(members))
+        return u, done
+
+    def _named_where_done(self, u: Tensor, done: Tensor) -> dict[str, Tensor]:
+        """Outside the time limit, so that no draw is lost to it."""
+        return Context().run(named_where_done, self.naming, u, done)
+
+    def _blank(self, count: int) -> dict[str, Tensor]:
+        none = self.model.values(self.model.points[:0], self.model.like.dtype)
+        return {
+            name: own.new_full(
+                (count, *self.batch_shape, *own.shape[1:]),
+                torch.nan if own.is_floating_point() else 0,
+            )
+            for name, own in none.items()
+        }
 
     def _fitted(self) -> list[tuple[ModelSampler, Tensor]]:
         return [(own.sampler, own.members.to(self._device)) for own in self._cohorts if own.sampler]
@@ -202,12 +222,7 @@ class Cohorts:
     def naming(self, u: Tensor, fitted: Any = None) -> dict[str, Tensor]:
         """From draws to the sites."""
         leading, flat = u.shape[:-1], u.reshape(-1, *u.shape[-2:])
-        named = {
-            name: value.new_zeros(*flat.shape[:2], *value.shape[1:])
-            for name, value in self.model.values(
-                self.model.points[:0], self.model.like.dtype
-            ).items()
-        }
+        named = self._blank(len(flat))
         for sampler, members in fitted or self._fitted():
             for name, value in sampler.naming(_part(flat, sampler, members)).items():
                 own = value.reshape(len(flat), len(members), *named[name].shape[2:])
@@ -216,14 +231,27 @@ class Cohorts:
 
     @torch.no_grad()
     def _named_draws(self, shape: Sequence[int] | int, generator: Generator) -> dict[str, Tensor]:
-        return self.naming(self._coordinates(torch.Size(as_shape(shape)), generator))
+        """Coordinates take twice the memory of float32 latents, so few are kept at a time."""
+        full, report = _checked(shape) + self.batch_shape, _Report()
+        count, named = full[:-1].numel(), self._blank(full[:-1].numel())
+        done = torch.zeros(count, *self.batch_shape, dtype=torch.bool, device=self._device)
+        for rows in spans(count, _BLOCK // (self._call.size * self.model.dimension)):
+            u, done[rows] = self._coordinates(rows.stop - rows.start, generator, report)
+            for name, values in self._named_where_done(u, done[rows]).items():
+                named[name][rows] = values
+            if report.late:
+                break
+        named = {name: values.view(full + values.shape[2:]) for name, values in named.items()}
+        self._require(report, lambda: named, done.view(full))
+        return named
 
     def named_run(self, num_samples: int, generator: Generator) -> tuple[Run, Callable[..., Any]]:
         """Every proposal in it is a draw. With the map to the sites, as the cohorts are now."""
-        if len(shape := torch.Size(as_shape(num_samples))) != 1:
+        if len(shape := _checked(num_samples)) != 1:
             raise TypeError(f"run takes one number of draws, as in run(1000), not {num_samples}.")
-        u, score = self._coordinates(shape, generator), None
-        fitted, ones = self._fitted(), u.new_ones(u.shape[:2])
+        u, done = self._coordinates(shape[0], generator, report := _Report())
+        self._require(report, lambda: self._named_where_done(u, done), done)
+        fitted, ones, score = self._fitted(), u.new_ones(u.shape[:2]), None
         if torch.is_grad_enabled() and len(u) and any(own._has_gradient() for own, _ in fitted):
             scores = [scorer(own, _part(u, own, members), None).compute for own, members in fitted]
             order = torch.cat([members for _, members in fitted]).argsort()
@@ -240,12 +268,14 @@ class Cohorts:
         def work(sampler: ModelSampler, members: Tensor) -> None:
             evidence[members], done[members] = sampler.log_evidence().to(WORK), True
 
-        self._require(self._each(work), lambda: evidence.to(self.model.like.dtype), done)
+        self._require(self._each(work, _Report()), lambda: evidence.to(self.model.like.dtype), done)
         return evidence
 
     def _of_the_good(self, find: Callable[[ModelSampler], str]) -> tuple[list[Any], _Report]:
         found: list[tuple[str, int]] = []
-        report = self._each(lambda sampler, members: found.append((find(sampler), len(members))))
+        report = self._each(
+            lambda sampler, members: found.append((find(sampler), len(members))), _Report()
+        )
         if report.late is not None:
             raise report.late.public(())
         return found, report
@@ -269,6 +299,12 @@ class Cohorts:
                 lines.append(max(alike, key=lambda own: len(own[1]))[0].explain())
         failures = sorted(report.failures.items())[:3]
         return "\n".join(lines + [f"Data set {place} fails: {error}" for place, error in failures])
+
+
+def _checked(shape: Sequence[int] | int) -> torch.Size:
+    if min(own := as_shape(shape), default=0) < 0:
+        raise ValueError(f"the number of draws cannot be negative, as in {tuple(own)}.")
+    return torch.Size(own)
 
 
 def _part(u: Tensor, sampler: ModelSampler, members: Tensor) -> Tensor:

@@ -184,6 +184,8 @@ class ModelSampler(Sampler):
 @torch.no_grad()
 def named_where_done(naming: Naming, u: Tensor, done: Tensor) -> dict[str, Tensor]:
     """The other entries are NaN, or 0 for integers."""
+    if done.all():
+        return naming(u)
     filler = u[done][:1] if done.any() else 0 * u.nan_to_num().reshape(-1, u.shape[-1])[:1]
     return {
         site: values.masked_fill(
