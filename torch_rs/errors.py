@@ -10,7 +10,7 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
-_LIBRARIES = ("torch_rs", "torch", "pyro")
+_LIBRARIES = ("torch_rs", "torch", "pyro", "numpy", "pandas")
 
 
 class BoundError(ValueError):
@@ -170,8 +170,9 @@ def for_those_that_work(
 
 
 def is_library(filename: str) -> bool:
-    """Whether a file is ours, torch's or Pyro's, and so not the user's."""
-    folders = (os.path.dirname(sys.modules[name].__file__ or "") for name in _LIBRARIES)
+    """Whether a file is ours or of a package that we work with, and so not the user's."""
+    modules = filter(None, map(sys.modules.get, _LIBRARIES))
+    folders = (os.path.dirname(module.__file__ or "") for module in modules)
     return filename.startswith(tuple(folder + os.sep for folder in folders))
 
 

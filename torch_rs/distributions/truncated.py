@@ -95,6 +95,15 @@ class Truncated(ProductSampler):
     def _base(self) -> Any:
         return self._recipe[1][0]
 
+    def _as_formula(self) -> tuple[Any, Any, Any] | None:
+        """The base and the bounds, if they are all that it takes to build it for a larger batch."""
+        _, parts, options = self._recipe
+        return (
+            parts
+            if type(self) is Truncated and not options and TruncationFormula.of(*parts)
+            else None
+        )
+
     def _shape(self, low: Any, high: Any, matrix: Tensor | None) -> torch.Size:
         event, shapes = self._base.event_shape, [shape_of(low), shape_of(high)]
         if matrix is not None:

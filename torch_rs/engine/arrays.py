@@ -109,7 +109,7 @@ def array_cure(frames: Iterable[tuple[FrameType, int]]) -> str | None:
     """A sentence on the arrays in the first of the user's lines that has any. Innermost first."""
     for frame, number in frames:
         path, scope = frame.f_code.co_filename, frame.f_globals | dict(frame.f_locals)
-        if is_library(path) or scope.get("__name__", "").startswith(("numpy", "pandas")):
+        if is_library(path):
             continue
         code, cures = frame.f_code, {}
         line = linecache.getline(path, number) or " ".join(code.co_names + code.co_freevars)

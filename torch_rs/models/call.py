@@ -15,6 +15,7 @@ from torch_rs.engine.thread_state import FunctionMode
 from torch_rs.errors import BudgetError
 
 Success = TypeVar("Success")
+_CONVERSIONS = ("tensor", "as_tensor", "asarray", "from_numpy", "new_tensor")
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,22 +118,26 @@ class Call:
         if not arrays:
             return action(self)
         forms: list[Any] = ["as given", "columns", *["matrices"] * any(map(is_frame, arrays))]
-        failures: list[tuple[int, Exception]] = []
-        for form in forms:
+        failures: list[tuple[int, bool, Exception]] = []
+        for place, form in enumerate(forms):
             try:
-                with _Trial(strict=form == "as given") as trial:
+                with _Trial(strict=not place) as trial:
                     return action(replace(self, arrays=form))
             except BudgetError:
                 raise
+            except _LeavesTorch:
+                forms.append("as given")  # it may need them for NumPy's own functions
             except Exception as error:
-                failures.append((trial.steps, error))
-        if isinstance(failures[0][1], _LeavesTorch):
-            return action(self)
-        raise max(reversed(failures), key=lambda failure: failure[0])[1]
+                failures.append((trial.steps, form != "as given", error))
+        raise max(reversed(failures), key=lambda failure: failure[:2])[2]
+
+
+def _has_array(values: Any) -> bool:
+    return any(is_array(leaf) and getattr(leaf, "ndim", 0) for leaf in pytree.tree_leaves(values))
 
 
 class _LeavesTorch(Exception):
-    """A tensor has met an array, and NumPy was about to take over."""
+    """A tensor has met an array that is not converted."""
 
 
 class _Trial(FunctionMode):
@@ -142,6 +147,8 @@ class _Trial(FunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         self.steps += 1
-        if self.strict and getattr(func, "__name__", "") == "__array__":
+        name = getattr(func, "__name__", "")
+        checks = self.strict and name not in _CONVERSIONS  # torch may take a column for a tuple
+        if checks and (name == "__array__" or _has_array((args, kwargs))):
             raise _LeavesTorch
         return func(*args, **(kwargs or {}))

@@ -18,6 +18,7 @@ from torch_rs.models.handler import (
     twin_of,
     with_sample_shape,
 )
+from torch_rs.models.looping import draw_from
 from torch_rs.models.model_survey import Structure
 from torch_rs.models.priors import core_of, draw_shape
 from torch_rs.readers.observations import before
@@ -96,14 +97,14 @@ class GivenRun(Outermost):
         new = self._drawn(name, fn, mask)
         if latent is None:
             self.found[name] = new
-        return new if value is None or is_half else self._grown(name, fn, value, new)
+        return new if value is None or is_half else self._resized(name, fn, value, new)
 
-    def _grown(self, name: str, fn: Any, old: Tensor, new: Tensor) -> Tensor:
-        """A plate has gained groups. They come after the old ones, which keep their values."""
+    def _resized(self, name: str, fn: Any, old: Tensor, new: Tensor) -> Tensor:
+        """A plate has gained or lost groups at its end. The others keep their values."""
         rank = new.dim() - len(core_of(fn).event_shape)
         fits = old.dim() == new.dim() and old.shape[rank:] == new.shape[rank:]
         remedy = "To draw all of it from its prior, leave it out of draws."
-        if not (fits and all(a <= b for a, b in zip(old.shape, new.shape, strict=True))):
+        if not fits:
             raise ValueError(
                 f"site {name!r} has shape {tuple(new.shape)} for these arguments, and "
                 f"{tuple(old.shape)} in draws. {remedy}"
@@ -111,7 +112,7 @@ class GivenRun(Outermost):
         data = (own for own in self._fitted.outlines.values() if own.role == "observed")
         if any(own.shape[:rank] == old.shape[:rank] for own in data):
             self.doubts.append(
-                f"site {name!r} has grown from {tuple(old.shape)} to {tuple(new.shape)}, and its "
+                f"site {name!r} has gone from {tuple(old.shape)} to {tuple(new.shape)}, and its "
                 f"first rows keep their values, as if they were the fitted ones. {remedy}"
             )
         pads = [pad for a, b in zip(old.shape, new.shape, strict=True) for pad in (b - a, 0)][::-1]
@@ -127,7 +128,7 @@ class GivenRun(Outermost):
         safe = with_tensors(fn, _without_nan) if is_masked else fn
         try:
             with drawing_from(self._stream):
-                value = safe.sample()
+                value = draw_from(safe)
         except NotImplementedError:
             raise ValueError(f"site {name!r} has a distribution without sample.") from None
         if is_masked and value.is_floating_point():

@@ -108,8 +108,13 @@ class _Rerun:
     ) -> "_Rerun":
         """It tries the last draw."""
         made = cls(structure, values, count, wanted, call, call.batches())
-        with drawing_privately():
-            made.last = made._run(fixed_generator(structure.like.device), *made._row(count - 1))
+        try:
+            with drawing_privately():
+                stream = fixed_generator(structure.like.device)
+                made.last = made._run(stream, *made._row(count - 1))
+        except IndexError as error:
+            error.add_note("For a new group, its plate must grow. Make the size an argument.")
+            raise
         return made
 
     def _inputs(self, span: slice) -> list[Tensor]:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 from torch._C._functorch import is_batchedtensor
+from torch.utils._python_dispatch import _get_current_dispatch_mode_stack
 
 from torch_rs.engine.arrays import array_cure
 from torch_rs.engine.device import under_torch_func, unexpanded
@@ -80,6 +81,13 @@ def record(
             part.seen = unexpanded(part.tensor.detach(), 0).clone()
             part.tensor = recorder.wrappers.restored(part.tensor)
     return recording
+
+
+def note_step(op: Any, args: list[Any], result: Tensor) -> Tensor:
+    """For a function that is being recorded: the new tensor `result` stands for `op(*args)`."""
+    recorder = [mode for mode in _get_current_dispatch_mode_stack() if type(mode) is _Recorder][-1]
+    recorder._bind(result, recorder._emit(op, mapped(recorder.name, args), result))
+    return result
 
 
 def _storage(tensor: Tensor) -> int:
