@@ -19,12 +19,14 @@ from benchmarks import (
     small_calls,
     threads,
     truncation,
+    workflow,
 )
 
 TABLES = {
     "products": products.speed,
     "likelihoods": likelihoods.speed,
     "posteriors": posteriors.speed,
+    "workflow": workflow.speed,
     "dimensions": posteriors.dimensions,
     "hierarchies": hierarchies.speed,
     "groups": hierarchies.sizes,

@@ -103,7 +103,13 @@ def ratios(title: str, *cases: tuple[str, Contender, str, Contender]) -> None:
     heading(title, "work", "ours", "yardstick", "its time", "our time over its")
     for work, own, name, other in cases:
         mine, theirs = race(own, other)
-        row(work, duration(mine), name, duration(theirs), f"{mine / theirs:.2f}")
+        row(
+            work,
+            duration(mine),
+            name,
+            duration(theirs),
+            f"{mine / theirs:.2{'f' if mine > theirs / 20 else 'g'}}",
+        )
 
 
 COMPARISON = ("work", "ours", "× `torch.rand`", "peer", "its time", "our speed-up")

@@ -204,6 +204,34 @@ def posteriors(y):
         yield rs.Posterior(regression, method=method), "beta", 0.25
 
 
+def workflow(y):
+    """What follows the draws, for one data set and for a batch."""
+
+    def model(x, y):
+        slope, scale = (
+            pyro.sample("slope", pd.Normal(0.0, 1.0)),
+            pyro.sample("scale", pd.Gamma(9.0, 9.0)),
+        )
+        with pyro.plate("rows", 2):
+            pyro.sample("y", pd.Normal(pyro.deterministic("mean", slope * x), scale), obs=y)
+        pyro.sample("z", rs.Truncated(pd.Normal(0 * x[0], 1.0), 0.0), obs=x[1])
+
+    x = y.detach()
+    for data, in_dims in ((y, None), (torch.stack([y, -y, 2 * y]), (None, 0))):
+        posterior = rs.Posterior(model, (x, data), in_dims=in_dims)
+        draws, table = posterior.sample((2000,)), posterior.summary(500)
+        outputs = [*posterior.predict(draws).values(), *posterior.log_likelihood(draws).values()]
+        outputs += [*table["mean"].values(), posterior.log_evidence]
+        outputs += posterior.run(50).expectation(lambda d: {"mean": d["mean"]}).values()
+        assert all(output.device == DEVICE for output in outputs)
+        assert torch.autograd.grad(outputs[-1].sum() + outputs[-2].sum(), y)[0].device == DEVICE
+        assert "proved" in posterior.explain()
+        assert "slope" in str(table)
+    kernel = rs.ExactKernel(model)
+    kernel.setup(0, x, x)
+    assert kernel.sample(kernel.initial_params)["slope"].device == DEVICE
+
+
 def refuses(action, message):
     try:
         action()
@@ -239,6 +267,7 @@ if __name__ == "__main__":
             gradient = torch.autograd.grad(evidence + estimate, theta)[0]
             assert all(part.device == DEVICE for part in (draws, evidence, gradient))
             assert abs(draws.held.double().mean() - mean) < 0.06
+        workflow(theta)
     for name, draws in found.items():
         zoo.assert_law(name, values, draws)
     print("all on the device")

@@ -6,6 +6,7 @@ from scipy import stats
 
 from examples import (
     bioassay,
+    calibration,
     censored,
     classic_methods,
     denoising,
@@ -17,11 +18,19 @@ from examples import (
     newcomb,
     perfect_mcmc,
     policy,
+    power,
     probit,
     product_paper,
     variance,
 )
-from tests.harness import FALSE_ALARM, assert_close, assert_fits, assert_mean, assert_uniform
+from tests.harness import (
+    FALSE_ALARM,
+    assert_close,
+    assert_counts,
+    assert_fits,
+    assert_mean,
+    assert_uniform,
+)
 
 
 @pytest.fixture(autouse=True)
@@ -53,6 +62,21 @@ def test_nuts_agrees_on_the_eight_schools_and_the_autoguide_is_narrow():
 def test_true_abilities_have_uniform_ranks():
     truth, draws = item_response.main()
     assert_uniform(((draws < truth).sum(0) + torch.rand(len(truth))) / 20)
+
+
+def test_calibration_passes_the_right_model_and_catches_the_wrong_one():
+    right, wrong = calibration.main().values()
+    for ranks in right.values():
+        assert_counts(ranks, [1] * (calibration.DRAWS + 1))
+    with pytest.raises(AssertionError):
+        assert_counts(wrong["slope"], [1] * (calibration.DRAWS + 1))
+
+
+def test_the_power_is_near_that_of_a_t_test():
+    """Under flat priors the posterior chance of a gain is one less the one-sided p-value."""
+    for size, found in power.main().items():
+        law = stats.nct(2 * size - 2, power.EFFECT * (size / 2) ** 0.5)
+        assert_mean(found, law.sf(stats.t.isf(0.05, 2 * size - 2)))
 
 
 def test_the_policy_nears_the_best_one():

@@ -95,6 +95,29 @@ def test_stored_posteriors_likelihoods_and_boxes_open():
         assert_close(run.expectation(lambda draws: draws["mean"]), expectation)
 
 
+def doubled(y):
+    mean = pyro.sample("mean", pyro.distributions.Normal(0.0, 1.0))
+    pyro.sample("y", pyro.distributions.Normal(mean, 1.0), obs=y)
+    pyro.deterministic("twice", 2 * mean)
+
+
+def workflow():
+    """A batch of data sets, a run with a deterministic site, a summary and a kernel."""
+    fits = rs.Posterior(doubled, (torch.tensor([1.0, 3.0]),), in_dims=0)
+    kernel = rs.ExactKernel(doubled, max_seconds=99.0)
+    kernel.setup(0, torch.tensor(4.0))
+    return fits, fits.run(50), fits.summary(), kernel
+
+
+def test_stored_batches_summaries_and_kernels_open():
+    with torch.device("cpu"):
+        fits, run, table, kernel = pickle.loads((FOLDER / "format-1-workflow.pickle").read_bytes())
+        assert_mean(fits.sample((10_000,))["mean"], [0.5, 1.5])
+        assert_close(run.expectation(lambda d: d["twice"]), 2 * run.samples["mean"].mean(0))
+        assert_close(table["twice"]["mean"], [1, 3], atol=0.1)
+        assert_mean(kernel.posterior.sample((10_000,))["mean"], 2)
+
+
 def supports():
     """Each kind of constraint that a param store may hold, with a point inside and one outside."""
     normal = torch.distributions.MultivariateNormal(torch.zeros(2), torch.eye(2))
@@ -157,6 +180,7 @@ def test_moved_classes_are_importable_from_their_old_modules():
 
 if __name__ == "__main__":
     makers = {"": specimens, "-classes": other_classes, "-models": models, "-supports": supports}
+    makers["-workflow"] = workflow
     for suffix, make in makers.items():
         if not (path := FOLDER / f"{sys.argv[1]}{suffix}.pickle").exists():
             path.write_bytes(pickle.dumps(make()))

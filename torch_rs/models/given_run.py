@@ -25,7 +25,7 @@ from torch_rs.readers.observations import before
 from torch_rs.readers.site_density import margins_of, observed, placed, with_tensors
 
 Wanted = Literal["deterministic", "prediction", "likelihood", "data"]
-INVALID = "\0"  # starts the key of a flag, whose rest says which parameter it finds invalid
+_INVALID = "\0"  # starts the key of a flag, whose rest says which parameter it finds invalid
 
 
 class GivenRun(Outermost):
@@ -123,7 +123,7 @@ class GivenRun(Outermost):
         """Under a mask the parameters may be NaN, and then so is a draw that is a float."""
         for margin in margins_of(fn, mask):
             complaint = f"site {name!r} has an invalid parameter: {margin.complaint}"
-            self.found[INVALID + complaint] = (margin.values < 0).any()
+            self.found[_INVALID + complaint] = (margin.values < 0).any()
         is_masked = isinstance(mask, Tensor) or isinstance(core_of(fn), pd.MaskedDistribution)
         safe = with_tensors(fn, _without_nan) if is_masked else fn
         try:
@@ -131,12 +131,22 @@ class GivenRun(Outermost):
                 value = draw_from(safe)
         except NotImplementedError:
             raise ValueError(f"site {name!r} has a distribution without sample.") from None
+        except RuntimeError:
+            require_valid(self.found)
+            raise
         if is_masked and value.is_floating_point():
             while isinstance(fn, pd.MaskedDistribution):
                 fn = fn.base_dist
             lost = observed(fn, value, None, value.dtype, wide=False)[0].isnan()
             value = torch.where(before(lost, len(fn.event_shape)), math.nan, value)
         return value
+
+
+def require_valid(found: dict[str, Tensor]) -> None:
+    """It takes the flags out."""
+    for name in [name for name in found if name.startswith(_INVALID)]:
+        if found.pop(name).any():
+            raise ValueError(f"{name.removeprefix(_INVALID)}, for some draws. Check the arguments.")
 
 
 def _without_nan(tensor: Tensor) -> Tensor:

@@ -14,9 +14,9 @@ from torch_rs.engine.device import spans, vectorised
 from torch_rs.engine.limits import poll
 from torch_rs.engine.random import Generator, drawing_from, drawing_privately, fixed_generator
 from torch_rs.engine.validation import Unvalidated
-from torch_rs.errors import warn
+from torch_rs.errors import BudgetError, warn
 from torch_rs.models.call import Call
-from torch_rs.models.given_run import INVALID, GivenRun, Wanted
+from torch_rs.models.given_run import GivenRun, Wanted, require_valid
 from torch_rs.models.model_survey import Structure
 from torch_rs.readers.log_factor import FAILURES, REPLAYED, width_of
 from torch_rs.recording.recorder import record
@@ -44,9 +44,7 @@ def evaluate(
     with Unvalidated():
         rerun = call.in_some_form(partial(_Rerun.of, structure, values, leading.numel(), wanted))
         found = rerun.at_all(generator, only)
-    for name in [name for name in found if name.startswith(INVALID)]:
-        if found.pop(name).any():
-            raise ValueError(f"{name.removeprefix(INVALID)}, for some draws. Check the arguments.")
+    require_valid(found)
     return {name: value.reshape(leading + value.shape[1:]) for name, value in found.items()}
 
 
@@ -142,7 +140,7 @@ class _Rerun:
         if self.count > 1 and (recording := self._recording()) is not None:
             outputs = dict(zip(self.last.found, recording.outputs, strict=True))
             recording = recording.only([outputs[name] for name in names])
-            compute = partial(vectorised, recording.replay_as_it_was, randomness="different")
+            compute = partial(self._at_once, recording, names)
             step = REPLAYED // width_of(recording)
         with drawing_from(generator):
             return dict(zip(names, self._joined(compute, step), strict=True))
@@ -165,6 +163,14 @@ class _Rerun:
         for span in spans(self.count, step):
             poll()
             yield span, compute(*self._inputs(span))
+
+    def _at_once(self, recording: Recording, names: list[str], *inputs: Tensor) -> list[Tensor]:
+        try:
+            return vectorised(recording.replay_as_it_was, *inputs, randomness="different")
+        except BudgetError:
+            raise
+        except RuntimeError:  # which the model itself can tell more about
+            return self._one_by_one(names, *inputs)
 
     def _one_by_one(self, names: list[str], *inputs: Tensor) -> list[Tensor]:
         rows = [self._run(None, *row).found for row in zip(*inputs, strict=True)]
