@@ -22,6 +22,7 @@ nav:
       - posteriors.md
       - fill.md
   - In use:
+      - workflow.md
       - foreign.md
       - gradients.md
       - pyro.md

@@ -9,7 +9,7 @@ from torch_rs import distributed, plot
 from torch_rs.distributions.diagnosis import Diagnosis
 
 SECTIONS = {
-    "Samplers": "Sampler Truncated Product Likelihood Factor Posterior Constrained Rejection "
+    "Samplers": "Sampler Truncated Product Likelihood Factor Posterior ExactKernel Constrained Rejection "
     "GeneralizedRejection RatioOfUniforms AcceptanceComplement",
     "Markov chains": "Fill Ising FiniteChain Chain",
     "Results and errors": "Run Diagnosis rao_blackwell_weights BoundError BudgetError",

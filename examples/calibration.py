@@ -1,4 +1,4 @@
-"""Simulation-based calibration (Talts et al. 2018), with 1,000 data sets in one fit.
+"""Simulation-based calibration, with 1,000 data sets in one fit.
 
 Parameters come from the prior, and data from the model. The rank of each true value among the
 posterior's draws is then uniform. Our draws are independent, so they need no thinning.

@@ -16,18 +16,25 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").r
 CODE = {page: re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M) for page in PAGES}
 
 
-def laboratories(page):
-    value, log_scale = np.meshgrid(np.linspace(-10, 16, 1300), np.linspace(-4, 3, 141))
-    prior = stats.norm(0, 10).logpdf(value) + stats.norm(-1, 0.5).logpdf(log_scale)
-    heavy, light = (
-        prior + sum(law.logpdf(y, value, np.exp(log_scale)) for y in array(page["reports"]))
-        for law in (stats.cauchy, stats.norm)
-    )
+def plants(page):
+    y, same = page["plants"]["weight"].to_numpy(), np.kron(np.eye(3), np.ones((10, 10)))
+    noise = np.arange(0.2, 2, 0.005)
+
+    def log_evidence(spread, rows=slice(None)):
+        values, basis = np.linalg.eigh((4 + spread**2 * same)[rows][:, rows])
+        logs = stats.norm.logpdf(basis.T @ (y[rows] - 5), 0, np.sqrt(values + noise[:, None] ** 2))
+        return special.logsumexp(logs.sum(1) + stats.halfnorm.logpdf(noise))
+
+    def loo(spread):
+        return sum(log_evidence(spread) - log_evidence(spread, kept) for kept in np.eye(30) == 0)
+
     assert page["posterior"].exactness == "proved"
-    assert_mean(page["first_group"], special.softmax(heavy)[value < 3].sum())
-    factor = special.logsumexp(heavy) - special.logsumexp(light)
-    assert factor > 0
-    assert_close(page["log_bayes_factor"], factor, atol=0.015)
+    assert_close(page["bayes_factor"].log(), log_evidence(0.5) - log_evidence(0), atol=0.014)
+    assert_close(page["loo"]["elpd_diff"]["one mean"], loo(0.5) - loo(0), atol=0.2)
+    assert_close([page["bayes_factor"], loo(0.5) - loo(0)], [5.6, 2.4], atol=0.1)
+    assert_close([page["helps"].mean(), page["heavier"].mean()], [0.94, 2 / 3], atol=0.015)
+    assert log_evidence(10) < log_evidence(0)
+    assert_close(loo(10), loo(0.5), atol=0.3)
 
 
 def schools(page):
@@ -82,7 +89,7 @@ def committee(page):
 
 
 TUTORIALS = {
-    "posterior": laboratories,
+    "posterior": plants,
     "pooling": schools,
     "gibbs": pumps,
     "training": stars,
