@@ -9,8 +9,8 @@ from torch_rs import distributed, plot
 from torch_rs.distributions.diagnosis import Diagnosis
 
 SECTIONS = {
-    "Samplers": "Sampler Truncated Product Likelihood Factor Posterior ExactKernel Constrained Rejection "
-    "GeneralizedRejection RatioOfUniforms AcceptanceComplement",
+    "Samplers": "Sampler Truncated Product Likelihood Factor Posterior ExactKernel Constrained "
+    "Rejection GeneralizedRejection RatioOfUniforms AcceptanceComplement",
     "Markov chains": "Fill Ising FiniteChain Chain",
     "Results and errors": "Run Diagnosis rao_blackwell_weights BoundError BudgetError",
 }
