@@ -19,6 +19,7 @@ _WRAPPERS = (td.Independent, pd.Independent, pd.MaskedDistribution)
 def draw_from(fn: Any) -> Tensor:
     """`fn.sample()`."""
     core = fn
+    make: Callable[..., Any]
     while type(core) in _WRAPPERS:
         core = core.base_dist
     if type(core) in (td.VonMises, pd.VonMises):
@@ -49,7 +50,7 @@ class _Draw(torch.autograd.Function):
         ctx.mark_non_differentiable(output)
 
     @staticmethod
-    def vmap(info: Any, in_dims: Any, *args: Any) -> tuple[Tensor, int]:  # type: ignore[override]
+    def vmap(info: Any, in_dims: Any, *args: Any) -> tuple[Tensor, int]:
         def batched(part: Any, dim: int | None) -> Any:
             if not isinstance(part, Tensor):
                 return part
