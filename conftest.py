@@ -10,6 +10,7 @@ import torch
 from hypothesis import HealthCheck, settings
 
 import torch_rs as rs
+from torch_rs.engine.memo import forget
 
 collect_ignore = ["tests/stand_in.py"]  # a script, whose import registers a device
 os.environ.setdefault("MPLBACKEND", "agg")
@@ -53,6 +54,7 @@ def pytest_itemcollected(item):
 def _fresh_state(doctest_namespace):
     pyro.set_rng_seed(0)
     pyro.clear_param_store()
+    forget()
     pyro.enable_validation(True)  # torch.compile turns it off for good
     families = {name: getattr(torch.distributions, name) for name in torch.distributions.__all__}
     doctest_namespace.update(families, math=math, pyro=pyro, rs=rs, torch=torch)

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_rs.engine.arrays import as_data, is_array
 from torch_rs.engine.device import WORK
 from torch_rs.engine.validation import Unvalidated
-from torch_rs.readers.log_factor import LogFactor
+from torch_rs.readers.log_factor import LogFactor, code_of
 from torch_rs.readers.site_density import joined_margins, margins_of, observed
 from torch_rs.sampler.arguments import as_arguments, describe
 
@@ -93,6 +93,7 @@ class Likelihood:
                 example,
                 "likelihood",
                 dtypes=dtypes,
+                code=code_of(self.model),
             )
         raise errors[0]
 

@@ -15,6 +15,7 @@ from torch_rs.methods.minimax_tilting import MinimaxTilting
 from torch_rs.methods.planes import PlanesOnBoxes
 from torch_rs.methods.prior import FromThePrior, PatientlyFromThePrior
 from torch_rs.methods.strips import ByStrips
+from torch_rs.methods.tangents import TwoTangents
 from torch_rs.targets.target import Target
 from torch_rs.targets.unconstrained import Unconstrained
 
@@ -25,6 +26,7 @@ METHODS: list[type[Method]] = [
     MinimaxTilting,
     BestFactor,
     FromThePrior,
+    TwoTangents,
     PlanesOnBoxes,
     PatientlyFromThePrior,
     ByStrips,

@@ -118,6 +118,7 @@ class Translation:
         except Disagreement as flaw:
             self.recording, self.program, self.flaw = None, None, flaw
             self.notes.given_up, self.notes.refuted = str(flaw), True
+            self.factor.checks.passed = False
             raise Refuted(ValueError, str(flaw), "Please report it.") from None
 
     def _require_agreement(

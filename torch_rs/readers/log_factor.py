@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_rs.engine.device import WORK, spans, vectorised
 from torch_rs.engine.limits import poll
+from torch_rs.engine.memo import Checks, remembered
 from torch_rs.engine.thread_state import outside_inference, without_reads
 from torch_rs.engine.validation import Unvalidated
 from torch_rs.errors import require
@@ -47,6 +48,8 @@ class LogFactor:
     casts_rows: bool = True  # whether the batch's arguments then get the unknown's dtype
     discrete: bool = False  # whether the unknown is
     chunk: int = 64  # points for one call under `vmap`, until a recording shows their size
+    code: object = None  # of the user's function
+    checks: Checks = field(default_factory=Checks)  # of the structure of its last program
     _decided: bool = False
     _takes_vmap: bool = True
 
@@ -71,7 +74,8 @@ class LogFactor:
 
         point = whole.point[0] if whole.size else example.new_zeros(whole.event_shape)
         shape = whole.batch_shape if closes or whole.size <= 1 else torch.Size()
-        return cls(of_one, (), shape, point, name, closes, whole, [whole.result_dtype])
+        dtypes = [whole.result_dtype]
+        return cls(of_one, (), shape, point, name, closes, whole, dtypes, code=code_of(function))
 
     def _batched(self) -> list[Tensor]:
         rank, size = len(self.batch_shape), self.batch_shape.numel()
@@ -148,17 +152,13 @@ class LogFactor:
 
     def program(self, recording: Recording, box: Range) -> Program:
         """For points in a box with corners `(dimension,)`. It has one leading dimension."""
-        build, size = Builder(box[0][None], box[1][None]), self.batch_shape.numel()
-        args = self._batched() if size > 1 else []
-        output, *rest = lower(recording, build, build.unknown, args, size if self.closes else 1)
-        for margins in rest[:1]:
-            if margins.size:
-                output = output + build.valid(margins)
-        for possible in rest[1:]:
-            if not possible.terms:
-                cause = f"has data that are NaN, infinite or outside the support of the {self.name}"
-                require(possible.offset[:, 0] > 0.5, cause, "Correct them, or use another family.")
-        return build.finished(output)
+        size = self.batch_shape.numel()
+        args, elements = self._batched() if size > 1 else [], size if self.closes else 1
+        if not torch.is_grad_enabled():
+            recording, args = recording.detached(), [arg.detach() for arg in args]
+        origin = self.name, self.code, self.example.dtype, self.discrete
+        program, self.checks = remembered(_lowered, recording, box, args, elements, origin)
+        return program
 
     def thresholds(self, recording: Recording) -> list[Tensor]:
         """The tensors that require a gradient, and may set the place of a jump in the density."""
@@ -258,6 +258,28 @@ class LogFactor:
         return lambda x, elements: compute(x.flatten(0, 1), elements.repeat(len(x))).view(
             x.shape[:2]
         )
+
+
+def _lowered(
+    recording: Recording, box: Range, args: list[Tensor], elements: int, origin: tuple[Any, ...]
+) -> Program:
+    """`origin` starts with a name. The rest keeps apart functions that are validated apart."""
+    build = Builder(box[0][None], box[1][None])
+    output, *rest = lower(recording, build, build.unknown, args, elements)
+    for margins in rest[:1]:
+        if margins.size:
+            output = output + build.valid(margins)
+    for possible in rest[1:]:
+        if not possible.terms:
+            cause = f"has data that are NaN, infinite or outside the support of the {origin[0]}"
+            require(possible.offset[:, 0] > 0.5, cause, "Correct them, or use another family.")
+    return build.finished(output)
+
+
+def code_of(function: Any) -> object:
+    """It is the same for each closure that one line makes."""
+    function = getattr(function, "func", function)
+    return getattr(function, "__code__", function if isinstance(function, type) else type(function))
 
 
 def _density(outputs: list[Tensor]) -> Tensor:

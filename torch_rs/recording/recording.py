@@ -38,6 +38,8 @@ class Slot(NamedTuple):
     dtype: torch.dtype
     on_unknown: bool  # or else only on the arguments of a batch element
 
+    is_atomic = True  # type: ignore[misc]
+
 
 @dataclass
 class Constant:
@@ -165,6 +167,17 @@ class Recording:
     def constants(self) -> list[Tensor]:
         parts = leaves([[step[1:3] for step in self.steps], self.outputs])
         return [part.tensor for part in parts if isinstance(part, Constant)]
+
+    def detached(self) -> "Recording":
+        """With constants that have neither a graph nor a copy."""
+
+        def own(part: Any) -> Any:
+            return Constant(part.tensor.detach()) if type(part) is Constant else part
+
+        steps = [
+            Step(s.op, mapped(own, s.args), mapped(own, s.kwargs), s.results) for s in self.steps
+        ]
+        return Recording(self.inputs, steps, mapped(own, self.outputs), self.literal)
 
     def jumps(self) -> "Recording":
         """The steps that set where it jumps as the unknown moves."""

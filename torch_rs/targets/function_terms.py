@@ -53,12 +53,24 @@ def some_point(low: Tensor, high: Tensor, discrete: bool) -> Tensor:
 
 @torch.no_grad()
 def validated(translation: Translation, frame: Target, index: Tensor) -> list[Review]:
-    """Validate it on the support of `frame`, and return what reviews it in each call.
+    """Validate its structure on the support of `frame`, and return what reviews it in each call.
 
     `index` has the function's element for each factor and each of the frame's elements.
     """
     if not translation.is_in_use:
         return []
+
+    def review(x: Tensor, elements: Tensor) -> None:
+        own = index[evenly(len(index), len(x), x.device), 0, elements * (index.shape[2] > 1)]
+        translation.review(x, own, lambda: _weight(frame, x, elements))
+
+    if translation.program is None or not translation.factor.checks.passed:
+        _validate(translation, frame, index)
+        translation.factor.checks.passed = translation.program is not None
+    return [review]
+
+
+def _validate(translation: Translation, frame: Target, index: Tensor) -> None:
     pairs = index.expand(-1, 1, frame.size).flatten()
     count = min(len(pairs), _CHECKED_ELEMENTS)
     chosen = evenly(len(pairs), count, frame.device)
@@ -68,24 +80,18 @@ def validated(translation: Translation, frame: Target, index: Tensor) -> list[Re
         centre, scale = inner_point(*ends), (ends[1] - ends[0]).clamp(max=1.0)
     else:
         centre, scale = gaussian_guess(part.settled(), *ends.clamp(-REACH, REACH))
+    translation.validate(centre, scale, ends, pairs[chosen], partial(_weight, part))
 
-    def weight(x: Tensor, elements: Tensor, of: Target = part) -> Tensor:
-        """Outside the support the program need not hold, and a proposal may lie."""
-        return of.take(elements).masked_kernel(x[None])[0]
 
-    def review(x: Tensor, elements: Tensor) -> None:
-        own = index[evenly(len(index), len(x), x.device), 0, elements * (index.shape[2] > 1)]
-        translation.review(x, own, lambda: weight(x, elements, frame))
-
-    translation.factor.discrete = frame.discrete
-    translation.validate(centre, scale, ends, pairs[chosen], weight)
-    return [review]
+def _weight(frame: Target, x: Tensor, elements: Tensor) -> Tensor:
+    """Outside the support the program need not hold, and a proposal may lie."""
+    return frame.take(elements).masked_kernel(x[None])[0]
 
 
 def translated(factor: LogFactor, notes: FunctionNotes, frame: Target) -> Translation:
     """For the support of `frame`."""
     low, high = frame_of(frame)
-    point = some_point(low, high, frame.discrete)
+    point, factor.discrete = some_point(low, high, frame.discrete), frame.discrete
     return Translation.of(factor, notes, point, partial(factor.program, box=hull(low, high)))
 
 

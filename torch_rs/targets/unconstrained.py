@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,6 +14,7 @@ from torch.distributions import constraints
 from torch_rs.engine.device import WORK, chunk_size, evenly, spans
 from torch_rs.engine.limits import poll
 from torch_rs.engine.magnitudes import REACH
+from torch_rs.engine.memo import Checks, Remembered, remembered
 from torch_rs.engine.random import Generator
 from torch_rs.errors import shown
 from torch_rs.program.builder import Builder
@@ -145,24 +147,79 @@ def builder_for(in_logs: Tensor) -> Builder:
     return Builder(*reach_of(in_logs))
 
 
+@dataclass(frozen=True)
+class _Chart:
+    """The map from the reals onto a target's support."""
+
+    sides: Sides
+    low: Tensor  # (size or 1, coordinates)
+    high: Tensor
+    simplex: bool
+
+    @classmethod
+    def of(cls, target: Target) -> "_Chart | None":
+        low, high = (end[0, 0].reshape(end.shape[2], -1) for end in frame_of(target))
+        sides = Sides(low[0] > -math.inf, high[0] < math.inf)
+        simplex = set(target.constraints) == {constraints.simplex} and bool(
+            ((low <= 0) & (high >= 1)).all()
+        )
+        mixed = ((low.isfinite() != sides.has_low) | (high.isfinite() != sides.has_high)).any()
+        is_other = target.constraints and not (simplex and len(target.event_shape) == 1)
+        return None if target.discrete or mixed or is_other else cls(sides, low, high, simplex)
+
+    @property
+    def in_logs(self) -> Tensor:
+        return self.sides.in_logs[1:] if self.simplex else self.sides.in_logs
+
+    def forward(self, u: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+        x, change = onto_simplex(u) if self.simplex else self.sides.forward(u, low, high)
+        return x, change if self.simplex else change.sum(-1)
+
+    def start(self, target: Target) -> Tensor:
+        guides = [term for term in target.terms if not term.is_function and term.num_factors]
+        guess = guides[0].mode()[:, 0].mean(0).reshape(-1, self.low.shape[1])
+        u = from_simplex(guess) if self.simplex else self.sides.inverse(guess, self.low, self.high)
+        u = torch.where(self.in_logs & (u.abs() > 20), 0.0, u.nan_to_num(0.0, 0.0, 0.0))
+        return u.expand(target.size, -1)
+
+
+def _charted(target: Target) -> tuple[_Chart, Tensor, Tensor] | None:
+    chart = _Chart.of(target)
+    return chart and (chart, chart.start(target), chart.in_logs)
+
+
+def _joined(target: Target, chart: _Chart) -> Program:
+    """All of its factors as one program."""
+    low, high = chart.low, chart.high
+    build, origin = builder_for(chart.in_logs), low.new_zeros(len(chart.in_logs))
+    if len(low) == 1:
+        recording = record(lambda u: chart.forward(u, low[0], high[0]), [origin])
+    else:
+        recording = record(chart.forward, [origin, low[0], high[0]])
+    x, total = lower(recording, build, build.unknown, [low, high] * (len(low) > 1))
+    for term in target.terms:
+        if term.num_factors:
+            program = recorded(term, target).program.map(lambda tensor: tensor[:, 0])
+            total = total + build.inline(program, x, term.num_factors)
+    return build.finished(total)
+
+
 def unconstrained(target: Target) -> Unconstrained | None:
     """None unless the support is the simplex, or a box whose elements have like ends."""
-    low, high = (end[0, 0].reshape(end.shape[2], -1) for end in frame_of(target))
-    sides, event = Sides(low[0] > -math.inf, high[0] < math.inf), target.event_shape
-    simplex = set(target.constraints) == {constraints.simplex} and bool(
-        ((low <= 0) & (high >= 1)).all()
-    )
-    mixed = ((low.isfinite() != sides.has_low) | (high.isfinite() != sides.has_high)).any()
-    if target.discrete or mixed or (target.constraints and not (simplex and len(event) == 1)):
-        return None
-    in_logs = sides.in_logs[1:] if simplex else sides.in_logs
 
-    def forward(u: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
-        x, change = onto_simplex(u) if simplex else sides.forward(u, low, high)
-        return x, change if simplex else change.sum(-1)
+    def computed(function: Callable[..., Any], *args: Any) -> Remembered[Any]:
+        """A term that is not explicit depends on more than its tensors."""
+        if target.explicit:
+            return remembered(function, target, *args)
+        return Remembered(function(target, *args), Checks())
+
+    if (found := computed(_charted).value) is None:
+        return None
+    (chart, start, in_logs), event = found, target.event_shape
 
     def mapped(u: Tensor, elements: Tensor) -> tuple[Tensor, Tensor]:
-        x, change = forward(u, *(end if len(end) == 1 else end[elements] for end in (low, high)))
+        ends = (end if len(end) == 1 else end[elements] for end in (chart.low, chart.high))
+        x, change = chart.forward(u, *ends)
         return x.reshape(u.shape[:2] + event), change
 
     def call(u: Tensor, elements: Tensor) -> Tensor:
@@ -170,29 +227,12 @@ def unconstrained(target: Target) -> Unconstrained | None:
         return target.take(elements).masked_kernel(x) + change
 
     def prove() -> Program:
-        build, origin = builder_for(in_logs), low.new_zeros(len(in_logs))
-        if len(low) == 1:
-            x, total = lower(
-                record(lambda u: forward(u, low[0], high[0]), [origin]), build, build.unknown
-            )
-        else:
-            x, total = lower(
-                record(forward, [origin, low[0], high[0]]), build, build.unknown, [low, high]
-            )
-        for term in target.terms:
-            if term.num_factors:
-                program = recorded(term, target).program.map(lambda tensor: tensor[:, 0])
-                total = total + build.inline(program, x, term.num_factors)
-        program = build.finished(total)
-        require_same(call, lambda u, own: program.take(own)(u), start)
+        program, checks = computed(_joined, chart)
+        if not checks.passed:
+            require_same(call, lambda u, own: program.take(own)(u), start)
+            checks.passed = True
         return program
 
-    guides = [term for term in target.terms if not term.is_function and term.num_factors]
-    guess = guides[0].mode()[:, 0].mean(0).reshape(-1, low.shape[1])
-    start = from_simplex(guess) if simplex else sides.inverse(guess, low, high)
-    start = torch.where(in_logs & (start.abs() > 20), 0.0, start.nan_to_num(0.0, 0.0, 0.0)).expand(
-        target.size, -1
-    )
     return Unconstrained(
         start,
         in_logs,

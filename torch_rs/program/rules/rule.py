@@ -44,6 +44,7 @@ class Rule(ABC):
     """An operation on vectors."""
 
     name = "operation"  # for messages
+    is_atomic = True  # for `split`
     entrywise = True
     mixes = False  # whether each entry needs all of its operands, and not a group of each
     literal = False  # whether it and its operands are floats as torch has them; see `Literal`
