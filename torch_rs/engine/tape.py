@@ -1,8 +1,8 @@
 """The tensor operations of one of our own functions, to be repeated for other numbers.
 
 Python sees the numbers only where it reads a value or a shape that depends on them, and each such
-read becomes a guard. While all guards hold, the function would take the same path, so the tape gives
-what it would give. What does not depend on the inputs is computed once.
+read becomes a guard. While all guards hold, the function would take the same path, so the tape
+gives what it would give. What does not depend on the inputs is computed once.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,6 +21,9 @@ Replay = Callable[..., list[Tensor] | None]  # None if a guard fails
 
 _MOST_STEPS, _MOST_HELD, _MOST_COMPUTED = 5000, 1 << 17, 1 << 23  # the last two in numbers
 _EXITS = {"tolist", "numpy", "__array__", "__dlpack__"}  # reads that pass no operation
+_METHODS = {"abs", "add", "all", "amax", "amin", "any", "clamp", "div", "eq", "exp", "expand", "ge"}
+_METHODS |= {"gather", "gt", "le", "log", "lt", "masked_fill", "maximum", "minimum", "mul", "ne"}
+_METHODS |= {"neg", "pow", "select", "sub", "sum", "unsqueeze", "view"}
 _FROM_LISTS = {"tensor", "new_tensor", "as_tensor", "asarray", "new"}
 
 
@@ -187,12 +190,6 @@ def _quickest(op: Any, args: Any, kwargs: Any) -> Any:
     name = op.overloadpacket.__name__
     is_plain = isinstance(args[0], Tensor) and not kwargs
     return getattr(Tensor, name) if name in _METHODS and is_plain else op
-
-
-_METHODS = set(
-    "abs add all amax amin any clamp clone cumsum div eq exp expand gather ge gt index_select le "
-    "log lt masked_fill maximum minimum mul ne neg pow select sub sum unsqueeze view".split()
-)
 
 
 class _Exits(FunctionMode):

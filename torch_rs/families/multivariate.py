@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_rs.engine.magnitudes import TINY
 from torch_rs.engine.random import Generator
 from torch_rs.families.family import Family, Shape, log_standard_gamma, safe_log, standard_normal
-from torch_rs.families.saddle_point import Concentrated, log_poisson
+from torch_rs.families.saddle_point import LARGE, Concentrated, log_poisson
 
 
 def apply_matrix(matrix: Tensor, vectors: Tensor) -> Tensor:
@@ -57,6 +57,37 @@ class MultivariateNormal(Family):
 
     def moments(self) -> tuple[Tensor, Tensor]:
         return self.loc, self.root.square().sum(-1)
+
+
+@dataclass
+class MultivariateStudentT(Family):
+    normal: MultivariateNormal  # which it nears as `df` grows
+    df: Tensor
+
+    event_dim = 1
+
+    def log_kernel(self, x: Tensor) -> Tensor:
+        power = (self.df + self.normal.loc.shape[-1]) / 2
+        return -power * (self.normal.log_kernel(x) * (-2 / self.df)).log1p()
+
+    def log_constant(self) -> Tensor:
+        half, more = self.df / 2, self.normal.loc.shape[-1] / 2
+        excess = (half + more).lgamma() - half.lgamma() - more * half.log()
+        # Where those terms cancel, the midpoint rule for the integral of digamma takes over.
+        far = more * (((more - 1) / 2 / half).log1p())
+        return torch.where(half > LARGE * (1 + more), far, excess) + self.normal.log_constant()
+
+    def contains(self, x: Tensor) -> Tensor:
+        return self.normal.contains(x)
+
+    def mode(self) -> Tensor:
+        return self.normal.loc
+
+    def draw(self, shape: Shape, generator: Generator) -> Tensor:
+        loc, half = self.normal.loc, self.df / 2
+        stretch = ((half.log() - log_standard_gamma(half, shape, generator)) / 2).exp()
+        noise = standard_normal((*shape, loc.shape[-1]), loc, generator)
+        return loc + apply_matrix(self.normal.root, noise) * stretch[..., None]
 
 
 def _invert(lower: Tensor) -> Tensor:

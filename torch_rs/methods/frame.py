@@ -50,7 +50,7 @@ class Frame:
         limits: Tensor,
         straight: Straightening | None,
     ) -> None:
-        self.target, self.straight = target, straight
+        self.target, self.straight, self._modes = target, straight, modes
         in_logs = target.in_logs & ~straight.chosen if straight else target.in_logs
         self.centre, self.matrix = modes.point, _whitening(modes.axes, in_logs)
         scale = self.matrix.diagonal(dim1=1, dim2=2)
@@ -89,6 +89,17 @@ class Frame:
             return values
         room = self.straight.room(self._unwhitened(z, elements))
         return values.masked_fill((room <= 0).any(-1), -math.inf)
+
+    @cached_property
+    def _to_standard(self) -> Tensor:
+        return torch.linalg.solve_ex(self._modes.axes, self.matrix).result
+
+    def log_normal(self, z: Tensor, elements: Tensor) -> Tensor:
+        """Laplace's approximation of `log_density`."""
+        height, matrix = (
+            t if len(t) == 1 else t[elements] for t in (self._modes.height, self._to_standard)
+        )
+        return height - Linear(matrix, None, z.shape[-1]).apply(z).square_().sum(-1) / 2
 
     def _gaps(self, wide: Tensor) -> Tensor:
         """Between planes and the density near the mode, on boxes that are wide in some axes."""

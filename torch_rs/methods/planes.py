@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_rs.engine.loop import inner_draws
 from torch_rs.engine.random import Generator, uniform
 from torch_rs.engine.segments import Lottery, pick
-from torch_rs.engine.stage import ExactStage, Proposals, Stage, Status
+from torch_rs.engine.stage import ExactStage, Proposals, Stage, Status, check_bound
 from torch_rs.errors import Fault, among
 from torch_rs.methods.box_hat import MAX_CORNERS, BoxHat, TooManyBoxes, affordable_elements
 from torch_rs.methods.boxes import draw_under
@@ -129,15 +129,29 @@ class PlanesStage(Stage):
         misled = self.trusting and status.proposed * self.rate > 200 and status.rate < self.rate / 8
         return self.planes.stage(4 * status.count, trusting=False) if misled else self
 
-    def propose(self, elements: Tensor | None, count: int, generator: Generator) -> Proposals:
-        device, program, target = self.table.device, self.frame.program, self.frame.target
-        elements = target.elements if elements is None else elements
+    def _draw(self, elements: Tensor, count: int, generator: Generator) -> tuple[Tensor, Tensor]:
+        device, dimension = self.table.device, self.frame.program.dimension
         box = self.lottery.draw(elements, uniform((count, len(elements)), device, generator))
         rows = self.table.index_select(0, box.flatten()).view(*box.shape, -1)
-        z, log_hat = draw_under(rows, uniform((*box.shape, program.dimension), device, generator))
+        return draw_under(rows, uniform((*box.shape, dimension), device, generator))
+
+    def _decided(self, z: Tensor, log_hat: Tensor, elements: Tensor) -> Proposals:
         log_accept = self.frame.log_density(z, elements) - log_hat
-        values = target.to_value(self.frame.unknown(z, elements), elements)
+        values = self.frame.target.to_value(self.frame.unknown(z, elements), elements)
         return Proposals(values, log_accept, slack=lambda: 1e-6 + 1e-13 * log_hat.abs())
+
+    def propose(self, elements: Tensor | None, count: int, generator: Generator) -> Proposals:
+        elements = self.frame.target.elements if elements is None else elements
+        return self._decided(*self._draw(elements, count, generator), elements)
+
+    def guess(self, elements: Tensor, count: int, generator: Generator, checked: bool) -> Tensor:
+        """By Laplace's approximation; see `Guessing`."""
+        z, log_hat = self._draw(elements, count, generator)
+        guess = (self.frame.log_normal(z, elements) - log_hat).clamp_(max=0).exp_().nan_to_num_(0.0)
+        if not checked:
+            return guess
+        check_bound(made := self._decided(z, log_hat, elements), elements, self.bound_remedy)
+        return made.log_probability().exp() - guess
 
 
 class _Hats:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_rs.engine.stage import Stage, Undefined
 from torch_rs.errors import Fault
-from torch_rs.estimators.monte_carlo import log_acceptance
+from torch_rs.estimators.monte_carlo import controlled_acceptance, log_acceptance
 from torch_rs.integration.integrals import Integrals
 from torch_rs.methods.fitted import MAX_DIMENSION, FittedProposal
 from torch_rs.methods.method import Job
@@ -31,6 +31,7 @@ from torch_rs.targets.unconstrained import Unconstrained
 _IN_PYTHON = 5e5  # the cost of a run of the model, in numbers
 _FEW = 12  # coordinates that are left beside an integral, which is rough for absurd scales
 _FEW_DISCRETE, _FEW_STATES = 3, 64  # coordinates that stay in cells; values, without a graph
+_COSTLY = 24  # numbers for a proposal, from which a guess of its acceptance saves time
 _EVIDENCE_DRAWS = 1 << 14  # for which the hat of an estimate is made
 
 
@@ -208,7 +209,10 @@ class Part:
                 line = self.target.on_the_line()
                 return Integrals(line).log_integral(line), torch.zeros_like(self.target.start[:, 0])
         with self.naming_faults():
-            log_rate, error = log_acceptance(stage, self.size, self.coordinates.device, blocks)
+            job, found = (self.size, self.coordinates.device, blocks), None
+            if isinstance(stage, PlanesStage) and stage.cost >= _COSTLY:
+                found = controlled_acceptance(stage, *job)
+            log_rate, error = found or log_acceptance(stage, *job)
         return log_rate + stage.log_bound(), error
 
 

@@ -144,6 +144,14 @@ def _multivariate_normal(d: Any, read: Reader) -> Family:
     return multivariate.MultivariateNormal.from_root(loc, _root(matrix, name, read))
 
 
+def _multivariate_student(d: Any, read: Reader) -> Family:
+    loc = read(d.loc, "loc", event_dim=1)
+    root = read(d._unbroadcasted_scale_tril, "scale_tril", event_dim=2)
+    _require_definite(root.diagonal(dim1=-2, dim2=-1) > 0, "scale_tril", read)
+    normal = multivariate.MultivariateNormal.from_root(loc, root.tril())
+    return multivariate.MultivariateStudentT(normal, read(d.df, "df", _POSITIVE))
+
+
 def _root(matrix: Tensor, name: str, read: Reader) -> Tensor:
     root, failed = torch.linalg.cholesky_ex(matrix)
     _require_definite(failed == 0, name, read)
@@ -269,6 +277,7 @@ KNOWN_FAMILIES: dict[type, ToFamily] = {
     pd.AVFMultivariateNormal: _multivariate_normal,
     pd.ImproperUniform: _improper,
     pd.MaskedDistribution: _masked,
+    pd.MultivariateStudentT: _multivariate_student,
     pd.OMTMultivariateNormal: _multivariate_normal,
 }
 lineage_of = Ancestors(KNOWN_FAMILIES)

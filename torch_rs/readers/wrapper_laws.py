@@ -340,7 +340,7 @@ def _rejector(d: Any, read: Reading) -> Law:
 _RULES: dict[type, Callable[[Any, Reading], Law]] = {
     **dict.fromkeys(KNOWN_FAMILIES, _trusted),
     **dict.fromkeys((pd.AsymmetricLaplace, pd.Logistic, pd.SkewLogistic, pd.SoftLaplace), _trusted),
-    **dict.fromkeys((pd.BetaBinomial, pd.GammaPoisson, pd.MultivariateStudentT), _trusted),
+    **dict.fromkeys((pd.BetaBinomial, pd.GammaPoisson), _trusted),
     td.Independent: _independent,
     td.MixtureSameFamily: _mixture,
     td.TransformedDistribution: _transformed,

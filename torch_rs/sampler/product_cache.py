@@ -9,9 +9,11 @@ from torch import Tensor
 from torch_rs.engine.stage import Stage
 from torch_rs.estimators.monte_carlo import log_acceptance
 from torch_rs.integration.integrals import Integrals
-from torch_rs.methods.best_factor import FactorStage
+from torch_rs.methods.best_factor import BestFactor, FactorStage
 from torch_rs.methods.coordinates import Coordinates
+from torch_rs.methods.importance import affordable_mass
 from torch_rs.methods.method import Job
+from torch_rs.methods.planes import PlanesOnBoxes
 from torch_rs.methods.planner import Planner
 from torch_rs.normal_box.box_integrals import BoxIntegrals
 from torch_rs.readers.staleness import Snapshot
@@ -64,11 +66,24 @@ class ProductCache:
     def box_integrals(self) -> BoxIntegrals:
         return BoxIntegrals(self._for_the_mass.problem.tilts)
 
+    def _without_a_hat(self, job: Job) -> tuple[Tensor, Tensor] | None:
+        """Where the best factor alone is too rough, and yet cheaper than planes."""
+        problem, target = self._for_the_mass.problem, self.reduction.target
+        is_plain = not (target.discrete or target.constraints or target.has_flat_factors)
+        if not (is_plain and target.explicit and len(target.event_shape) == 1):
+            return None
+        if problem.peaks.usable is not True or BestFactor(problem, None).stage(job) is not None:
+            return None
+        return affordable_mass(problem.peaks, PlanesOnBoxes(problem, None).least_cost(job))
+
     @cached_property
     def estimate(self) -> tuple[Tensor, Tensor]:
         """The log normaliser of a multivariate product, and its standard error."""
         reduced = self.reduction.target
-        stage = self._for_the_mass.required(Job(_MASS_DRAWS, reduced.size, purpose="mass"))
+        job = Job(_MASS_DRAWS, reduced.size, purpose="mass")
+        if (found := self._without_a_hat(job)) is not None:
+            return found[0] + self.reduction.log_constant() - reduced.log_constant(), found[1]
+        stage = self._for_the_mass.required(job)
         log_rate, error = log_acceptance(stage, reduced.size, reduced.device)
         scale = self.reduction.log_constant()
         if isinstance(stage, FactorStage):  # its bound is on the densities, and not on the kernels
