@@ -7,6 +7,7 @@ import math
 import random
 import re
 import warnings
+from functools import partial
 
 import numpy as np
 import pyro.distributions as pd
@@ -16,6 +17,7 @@ from torch.nn import functional
 
 import torch_rs as rs
 from tests.harness import array, assert_close, assert_counts, assert_uniform
+from torch_rs.engine import memo
 
 QUICK, FULL = 24, 1000
 pytestmark = pytest.mark.usefixtures("float64")
@@ -237,3 +239,52 @@ def test_right_or_refused(seed, record_property):
     assert any("no proved bound" in m for m in messages) or "searched" not in outcome
     unsure = any("could not be proved" in message for message in messages)
     record_property("outcome", outcome + ", quadrature unproved" * unsure)
+
+
+def calls_of(rng, source):
+    """Products of one function, each with other numbers, signs, shapes or closures."""
+    prior = rng.choice(list(PRIORS.values()))[0]
+    on_w = eval(f"lambda x, w, v: ({source}) * v - v.abs() * (x - w) ** 2 / 9", dict(HELPERS))
+
+    def closure(w, v):
+        return rs.Product([prior(), lambda x: on_w(x, w, v)])
+
+    def batch(w, v):
+        count = rng.choice([2, 2, 2, 3])
+        ws = w * torch.tensor([1.0, rng.choice([1.0, -1.0, 0.0, 0.5]), 2.0][:count])
+        data = torch.tensor([[rng.choice([0.0, 1.0, 0.3])] for _ in range(count)])
+        likelihood = rs.Likelihood(lambda x, w: pd.Normal(on_w(x, w, v), 2.0), data, args=(ws,))
+        return lambda: rs.Product([prior(), likelihood])
+
+    is_batch, numbers = rng.random() < 0.4, [0.5, 0.7, 0.9, -0.6, 0.0, 1.0, 2.0, -1.0]
+    for place in range(7):
+        w, v = (torch.tensor(rng.choice(numbers) if place > 2 else numbers[place]) for _ in "wv")
+        v = w if rng.random() < 0.15 else v
+        yield batch(w, v) if is_batch else partial(closure, w, v)
+
+
+def findings_of(make):
+    """All that a user could tell two calls apart by."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            product = make()
+            draws = product.sample((3,), generator=torch.Generator().manual_seed(0))
+            with torch.no_grad():
+                step = 1 if product.support.is_discrete else 3.7
+                points = torch.arange(1, 11.0)[:, None] / step
+                found = draws.tolist(), str(product.unnormalized_log_prob(points).tolist())
+        except (ValueError, RuntimeError) as error:
+            found = str(error)
+    return found, [str(warning.message) for warning in caught]
+
+
+def test_a_warm_cache_gives_what_a_cold_one_does(seed, monkeypatch, record_property):
+    rng = random.Random(-seed)
+    calls = list(calls_of(rng, f"{expression(rng, 'f', 2)}.double().clamp(-3, 3)"))
+    warm = list(map(findings_of, calls))
+    tapes = sum(len(entry.tapes) for entry in memo._entries.values())
+    record_property("outcome", f"the same, with{'out' * (not tapes)} tapes")
+    monkeypatch.setattr(memo, "_TAPED_FROM", math.inf)
+    memo.forget()
+    assert warm[2:] == list(map(findings_of, calls[2:]))

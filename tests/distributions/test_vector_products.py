@@ -10,6 +10,7 @@ from torch.distributions import constraints
 
 import torch_rs as rs
 from tests.harness import array, assert_close, assert_fits, assert_mean, assert_uniform
+from torch_rs.methods.method import Job
 
 T = torch.tensor
 DRAWS = 20_000
@@ -73,3 +74,25 @@ def test_a_likelihood_on_the_simplex():
     product = rs.Product([td.Dirichlet(torch.ones(3)), rs.Likelihood(td.Categorical, labels)])
     assert_fits(product.sample((DRAWS,)), stats.beta([41, 6, 16], [22, 57, 47]).cdf)
     assert product.exactness == "proved"
+
+
+@pytest.mark.parametrize("df", [0.5, 4.0, 1e9])
+def test_a_multivariate_student_is_a_known_family(df):
+    root, loc = T([[1.0, 0.0], [0.7, 2.0]]).double(), T([1.0, -1.0]).double()
+    alone = rs.Product([pd.MultivariateStudentT(df, loc, root)])
+    draws, law = alone.sample((DRAWS,)), stats.multivariate_t(array(loc), array(root @ root.T), df)
+    squares = torch.linalg.solve_triangular(root, (draws - loc).T, upper=False).square().sum(0)
+    assert_fits(squares / 2, stats.f(2, df).cdf)
+    assert_close(alone.log_prob(draws[:9]), law.logpdf(array(draws[:9])), atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:the log normaliser")
+def test_a_normaliser_without_a_hat_counts_both_modes():
+    gaps = T([3.0, 6.0, 9.0])
+    places = torch.stack([gaps, 0 * gaps], 1)
+    product = rs.Product([pd.MultivariateStudentT(3.0, k * places, torch.eye(2)) for k in (0, 1)])
+    grid = np.stack(np.meshgrid(*[np.arange(-30, 40, 0.2)] * 2), -1)
+    law = stats.multivariate_t([0, 0], df=3)
+    exact = [np.log((law.pdf(grid) * law.pdf(grid - own)).sum() * 0.04) for own in array(places)]
+    assert product._cache()._without_a_hat(Job(1, 3, purpose="mass")) is not None
+    assert_close(product.log_normalizer, exact, 0, 0.1)  # over three standard errors

@@ -39,6 +39,7 @@ CASES = {
     "minimax tilting": lambda: (rs.Truncated(plane(), 3.0)._cache().planner, 9),
     "the best factor": lambda: (of_product(pd.Normal(0.0, 1.0), pd.Cauchy(1.0, 1.0)), 9),
     "strips": lambda: (of_product(pd.Normal(0.0, 1.0), pd.Cauchy(1.0, 1.0)), 10**6),
+    "two tangents": lambda: (of_product(pd.Normal(0.0, 1.0), lambda x: -x.exp()), 9),
     "the prior": lambda: (of_model(2.0), 9),
     "planes on boxes": lambda: (of_model(0.3), 10**6),
     "the prior, at a low rate": lambda: (of_model(0.01, 25), 9),

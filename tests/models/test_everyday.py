@@ -16,6 +16,7 @@ from benchmarks import kinds
 from tests.harness import array, assert_close, assert_counts, assert_fits, assert_mean, grid_cdf
 from torch_rs.engine import limits
 from torch_rs.methods.box_hat import BoxHat
+from torch_rs.methods.planes import PlanesStage
 
 T = torch.tensor
 pytestmark = pytest.mark.usefixtures("float64")
@@ -229,3 +230,27 @@ def test_a_seeded_call_is_the_same_on_a_slow_machine(monkeypatch):
     quick = draws()
     monkeypatch.setattr(limits, "time", type("Clock", (), {"monotonic": lambda: next(ticks)}))
     assert all(map(torch.equal, quick.values(), draws().values()))
+
+
+@pytest.mark.parametrize("rows", [100, 5000])
+def test_the_evidence_of_many_rows_takes_few_evaluations(rows, monkeypatch):
+    x = torch.randint(2, (rows,)) + 0.1 * torch.randn(rows)
+    y, counts, guess = torch.bernoulli((x - 2).sigmoid()), [], PlanesStage.guess
+
+    def counted(self, elements, count, generator, checked):
+        counts.append(count * checked)
+        return guess(self, elements, count, generator, checked)
+
+    def model():
+        b = sample("b", pd.Normal(torch.zeros(2), 2.0).to_event(1))
+        sample("y", pd.Bernoulli(logits=b[0] + b[1] * x).to_event(1), obs=y)
+
+    monkeypatch.setattr(PlanesStage, "guess", counted)
+    posterior = rs.Posterior(model)
+    draws = posterior.sample((200,))["b"]
+    axes = [own.mean() + own.std() * torch.linspace(-9, 9, 50) for own in draws.T]
+    b = torch.cartesian_prod(*axes)
+    logs = pd.Bernoulli(logits=b[:, :1] + b[:, 1:] * x).log_prob(y).sum(1)
+    logs += pd.Normal(0.0, 2.0).log_prob(b).sum(1) + sum((a[1] - a[0]).log() for a in axes)
+    assert_close(posterior.log_evidence, logs.logsumexp(0), 0, 0.01)
+    assert 0 < sum(counts) < (5000 if rows > 100 else 100_000)

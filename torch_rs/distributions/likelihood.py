@@ -11,7 +11,7 @@ from torch_rs.engine.arrays import as_data, is_array
 from torch_rs.engine.device import WORK
 from torch_rs.engine.validation import Unvalidated
 from torch_rs.readers.log_factor import LogFactor, code_of
-from torch_rs.readers.site_density import joined_margins, margins_of, observed
+from torch_rs.readers.site_density import joined_margins, margins_of, observed, unchecked
 from torch_rs.sampler.arguments import as_arguments, describe
 
 _MAX_EVENT_DIM = 3
@@ -62,7 +62,7 @@ class Likelihood:
 
     def _log_density(self, x: Tensor, data: Tensor, *args: Any) -> list[Tensor]:
         real, d = x.dtype if x.is_floating_point() else WORK, self._distribution(x, args)
-        values, inside = observed(d, data, None, real)
+        values, inside = observed(unchecked(d), data, None, real)
         margins = joined_margins(list(margins_of(d)), x)
         return [torch.where(inside, values, -math.inf).sum(), margins, inside.all()]
 

@@ -13,12 +13,13 @@ from torch.autograd import forward_ad
 
 from torch_rs.engine.device import under_torch_func
 from torch_rs.engine.structures import joiner, split
-from torch_rs.engine.tape import Replay, Tape
+from torch_rs.engine.tape import Replay, Tape, bits_of
 from torch_rs.engine.thread_state import is_recording
 
 Value = TypeVar("Value")
 _MOST_STRUCTURES, _MOST_TAPES = 64, 4  # the tapes are those of one structure
 _MOST_NUMBERS = 1 << 18  # in the arguments. For more, Python's share of the time is small
+_MOST_STEADY = 1 << 10  # numbers in an argument that may count as a constant
 _TAPED_FROM = 2  # calls, since making a tape takes several times as long as the function
 
 
@@ -38,6 +39,16 @@ class Remembered(NamedTuple, Generic[Value]):
 class _Entry:
     tapes: list[tuple[Replay, Callable[..., Any], Checks]] = field(default_factory=list)
     misses: int = 0  # beyond what the hits have made up for
+    steady: dict[int, Tensor] | None = None  # the small arguments that have never changed, by place
+
+    def note_miss(self, tensors: list[Tensor]) -> dict[int, Tensor]:
+        if (steady := self.steady) is None:
+            small = (pair for pair in enumerate(tensors) if pair[1].numel() <= _MOST_STEADY)
+            steady = {place: bits_of(tensor).clone() for place, tensor in small}
+        else:
+            steady = {k: own for k, own in steady.items() if bits_of(tensors[k]).equal(own)}
+        self.steady, self.misses = steady, self.misses + 1
+        return steady
 
 
 _entries: OrderedDict[Hashable, _Entry] = OrderedDict()
@@ -65,11 +76,11 @@ def remembered(function: Callable[..., Value], *args: Any) -> Remembered[Value]:
             if (outputs := replay(*tensors)) is not None:
                 entry.misses = max(entry.misses - 1, 1)
                 return Remembered(join(outputs), checks)
-    entry.misses += 1
+    steady = entry.note_miss(tensors)
     if entry.misses < _TAPED_FROM or entry.misses.bit_count() > 1:
         return Remembered(function(*args), Checks())
     tensors = [tensor.detach() for tensor in tensors]
-    copies, tape, checks = joiner(structure)(tensors), Tape(tensors), Checks()
+    copies, tape, checks = joiner(structure)(tensors), Tape(tensors, steady), Checks()
     value = tape.of(lambda: function(*copies))
     result, outputs = split(value)
     if (made := tape.compiled(outputs)) is not None:

@@ -5,13 +5,12 @@ read becomes a guard. While all guards hold, the function would take the same pa
 gives what it would give. What does not depend on the inputs is computed once.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import _disable_current_modes
 from torch.utils._pytree import tree_leaves
 
 from torch_rs.engine.thread_state import DispatchMode, FunctionMode
@@ -24,6 +23,7 @@ _EXITS = {"tolist", "numpy", "__array__", "__dlpack__"}  # reads that pass no op
 _METHODS = {"abs", "add", "all", "amax", "amin", "any", "clamp", "div", "eq", "exp", "expand", "ge"}
 _METHODS |= {"gather", "gt", "le", "log", "lt", "masked_fill", "maximum", "minimum", "mul", "ne"}
 _METHODS |= {"neg", "pow", "select", "sub", "sum", "unsqueeze", "view"}
+_INTEGERS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
 _FROM_LISTS = {"tensor", "new_tensor", "as_tensor", "asarray", "new"}
 
 
@@ -33,6 +33,11 @@ class _Line(NamedTuple):
     makes: Sequence[str] = ()
     is_guard: bool = False
     overwrites: Sequence[int] = ()  # storages
+
+
+def bits_of(tensor: Tensor) -> Tensor:
+    """As floats, 0 equals -0 and NaN nothing."""
+    return tensor.view(_INTEGERS[tensor.itemsize]) if tensor.is_floating_point() else tensor
 
 
 def _storage(tensor: Tensor) -> int:
@@ -63,7 +68,8 @@ def _written(op: Any, args: Any, kwargs: Any) -> list[Tensor]:
 
 
 class Tape(DispatchMode):
-    def __init__(self, inputs: Sequence[Tensor]) -> None:
+    def __init__(self, inputs: Sequence[Tensor], steady: Collection[int]) -> None:
+        """The inputs at the `steady` places count as constants, under a guard."""
         super().__init__()
         self._names: dict[int, str] = {}  # of the tensors that depend on the inputs, by their ids
         self._storages: dict[str, int] = {}
@@ -71,9 +77,12 @@ class Tape(DispatchMode):
         self._alive: list[Tensor] = []  # so that no id or address comes again
         self._scope: dict[str, Any] = {}
         self._lines: list[_Line] = []
-        self._computed, self._is_usable = 0, True
+        self._computed, self._is_usable, self._is_paused = 0, True, False
         self._inputs = [self._bind(tensor) for tensor in inputs]
         self._given = set(self._storages.values())
+        for place in steady:
+            self.note_read(inputs[place])
+            del self._names[id(inputs[place])]
 
     def of(self, function: Callable[[], Any]) -> Any:
         with _Exits(self), self:
@@ -131,7 +140,7 @@ class Tape(DispatchMode):
         tensors = _tensors_in([args, kwargs])
         self._is_usable &= torch.Tag.nondeterministic_seeded not in func.tags
         self._is_usable &= all(tensor.layout == torch.strided for tensor in tensors)
-        if not (self._is_usable and any(map(self._follows, tensors))):
+        if self._is_paused or not (self._is_usable and any(map(self._follows, tensors))):
             return func(*args, **kwargs)
         written, reads = _written(func, args, kwargs), list[str]()
         for tensor in written:
@@ -162,9 +171,10 @@ class Tape(DispatchMode):
     def note_read(self, tensor: Tensor) -> None:
         """It leaves torch, and must have the same values."""
         if self._is_usable and self._follows(tensor):
-            with _disable_current_modes():
-                name, seen = self._code(tensor, []), self._constant(tensor.clone())
-            guard = f"if not {name}.equal({seen}): return None"
+            self._is_paused = True
+            name, seen = self._code(tensor, []), self._constant(bits_of(tensor).clone())
+            self._is_paused = False
+            guard = f"if not {self._constant(bits_of)}({name}).equal({seen}): return None"
             self._lines.append(_Line(guard, [name, seen], is_guard=True))
 
     def compiled(self, outputs: Sequence[Tensor]) -> Replay | None:

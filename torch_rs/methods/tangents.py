@@ -24,9 +24,12 @@ from torch_rs.targets.unconstrained import Unconstrained
 
 _PER_CALL = 2000
 _STEPS = (0.1, 0.4, 1.0, 2.0, 4.0, 16.0, 200.0)  # from the centre of a scan, in its scales
-_SCANS = 6
+_FINE_STEPS = (*(0.1 + k / 5 for k in range(20)), *(4.5 * 1.25**k for k in range(8)), 50.0, 200.0)
+_FINE = 64  # numbers for a point of all elements, up to which a fine scan costs no more
+_SCANS, _LEAP = 6, 1e3  # the most widths of its last cell that one leaps beyond a scan
 _GOOD = math.log(0.1)  # a proved lower bound on the acceptance rate
 _DEPTH = 40.0  # in the log, more than an exponential draw ever is
+_LOG_RANGE = 700.0  # of floats
 _RESOLVED = 1e7  # the most scales between 0 and the mode, and the most height
 _SPARE = 512  # numbers in a first round, which cost no more than one
 
@@ -80,7 +83,8 @@ def _scanned(
     program: Program, centre: Tensor, scale: Tensor, in_logs: Tensor
 ) -> tuple[_Hat, Tensor] | None:
     """The best hat of tangents at some points around the centre, and whether it will do."""
-    steps = constant([*(-step for step in reversed(_STEPS)), *_STEPS], centre)[:, None]
+    half = _FINE_STEPS if len(centre) * program.width <= _FINE else _STEPS
+    steps = constant([*(-step for step in reversed(half)), *half], centre)[:, None]
     limit = torch.where(in_logs, LOG_LIMIT, REAL_LIMIT).to(centre)
     x = torch.addcmul(centre, steps, scale).clamp(-limit, limit)
     plane = program.plane(x[..., None], program.intervals(x[..., None], x[..., None]))
@@ -89,14 +93,15 @@ def _scanned(
     height, slope, error = plane.height, plane.slope[..., 0], plane.error[..., 0]
     value = plane.value.expand(x.shape).nan_to_num(-math.inf, -math.inf, -math.inf)
 
-    # The mode is where the slopes beside the best point say, but at no end of that bracket.
+    # The mode is where the slopes beside the best point say: beyond the scan, or well inside them.
     best = value.argmax(0, keepdim=True)
     first = (best - (slope.gather(0, best) <= 0).long()).clamp(0, len(x) - 2)
     pair = torch.cat([first, first + 1])
     (low, high), (rise, fall) = x.gather(0, pair), slope.gather(0, pair)
-    share = (rise / (rise - fall)).nan_to_num(0.5).clamp(0.05, 0.95)
+    share = (rise / (rise - fall).clamp(min=0)).nan_to_num(0.5)
+    share = torch.where(rise * fall > 0, share.clamp(-_LEAP, _LEAP), share.clamp(0.05, 0.95))
     centre, width = torch.lerp(low, high, share), high - low
-    scale = (width / (rise - fall)).sqrt().nan_to_num(math.inf).clamp(width / 100, width)
+    scale = (width / (rise - fall)).sqrt().nan_to_num(math.inf).clamp(width / 100, 20 * width)
 
     # On each side, the tangent of least mass. Its slope's own error makes it a little flatter.
     away, sides = centre - x, constant([1.0, -1.0], centre)[:, None, None]
@@ -107,7 +112,8 @@ def _scanned(
     left, right = log_mass[:, 0]
 
     floor = (value[1:].minimum(value[:-1]) + x.diff(dim=0).log()).logsumexp(0)
-    fits = (centre.abs() + _DEPTH * reach.abs() < limit) & (top.abs() < _RESOLVED)
+    farthest = centre.abs() + _DEPTH * reach.abs()
+    fits = (farthest < torch.where(in_logs, _LOG_RANGE, limit)) & (top.abs() < _RESOLVED)
     fits &= (centre.abs() < _RESOLVED * reach.abs()) & (floor - left.logaddexp(right) > _GOOD)
     return _Hat(centre, top, reach, (left - right).sigmoid(), scale), fits.all()
 

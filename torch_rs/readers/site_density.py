@@ -55,6 +55,13 @@ def with_tensors(
     return twin
 
 
+def unchecked(d: Any) -> Any:
+    """A copy whose `log_prob` spends no time on checks of the data that `observe` repeats."""
+    if (twin := with_tensors(d, lambda tensor: tensor)) is not d:
+        twin._validate_args = False
+    return twin
+
+
 def observed(
     d: Any, value: Tensor, mask: Any, real: torch.dtype, wide: bool = True
 ) -> tuple[Tensor, Tensor]:

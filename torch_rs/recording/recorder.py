@@ -230,7 +230,7 @@ class _Recorder(DispatchMode):
         if draws and not self._draws:
             self._stream = (kwargs.get("generator") or torch.default_generator).get_state()
         poll()
-        followed = draws or any(map(self.follows, leaves([args, kwargs])))
+        followed = draws or any(map(self.follows, leaves([args, kwargs] if kwargs else args)))
         if mutable := _is_mutable(func):
             self._preserve(kwargs.get("out", args[0]))
         if func.overloadpacket in _SHAPE_ONLY:

@@ -56,7 +56,9 @@ class Step(NamedTuple):
     results: list[Slot]
 
     def operands(self) -> list[Slot]:
-        return [part for part in leaves(self[1:3]) if isinstance(part, Slot)]
+        return [
+            part for part in leaves(self[1:3] if self.kwargs else self.args) if type(part) is Slot
+        ]
 
     def arguments(self) -> dict[str, Any]:
         """All that the operation takes, by name. The dispatcher leaves out the defaults."""
@@ -87,6 +89,9 @@ class Demand(NamedTuple):
 Rounding = Callable[[Step, list[Any], Tensor], Tensor]  # changes a result, given its operands
 
 
+_PLAIN = {Slot, Constant, Tensor, int, float}
+
+
 def mapped(change: Callable[[Any], Any], value: Any) -> Any:
     if isinstance(value, (list, tuple)) and type(value) is not Slot:
         return [mapped(change, part) for part in value]
@@ -103,9 +108,11 @@ def leaves(value: Any) -> list[Any]:
 
 def _gather(parts: Iterable[Any], found: list[Any]) -> None:
     for part in parts:
-        if isinstance(part, (list, tuple)) and type(part) is not Slot:
+        if (kind := type(part)) in _PLAIN:
+            found.append(part)
+        elif isinstance(part, (list, tuple)):
             _gather(part, found)
-        elif type(part) is dict:
+        elif kind is dict:
             _gather(part.values(), found)
         else:
             found.append(part)

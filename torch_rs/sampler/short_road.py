@@ -109,7 +109,16 @@ class ShortRoad:
 
     def draw(self, shape: Sequence[int], generator: Generator) -> Tensor | None:
         ends = self.ends()
-        return None if ends is None else _Draw.apply(self, ends, shape, generator, *self.parameters)
+        if ends is None or not torch.is_grad_enabled():
+            return ends and self.drawn(ends, shape, generator)[0]
+        return _Draw.apply(self, ends, shape, generator, *self.parameters)
+
+    def drawn(self, ends: Ends, shape: Sequence[int], generator: Generator) -> tuple[Tensor, ...]:
+        """With their levels, and in standard units."""
+        level = uniform(shape, ends.loc.device, generator)
+        log_tail = (level * ends.share).log1p_().add_(ends.log_tail)
+        z = self.tails.inverse(log_tail, ends.depth > self.tails.shallow).clamp_(*ends.z)
+        return self.confine(torch.addcmul(ends.loc, ends.step, z).to(self.base.loc.dtype)), level, z
 
     def log_prob(self, value: Tensor) -> Tensor | None:
         ends = self.ends()
@@ -201,13 +210,9 @@ class _Draw(torch.autograd.Function):
     def forward(
         ctx: Any, road: ShortRoad, ends: Ends, shape: Any, generator: Generator, *parameters: Any
     ) -> Tensor:
-        level = uniform(shape, ends.loc.device, generator)
-        z = road.tails.inverse(
-            (level * ends.share).log1p_().add_(ends.log_tail), ends.depth > road.tails.shallow
-        )
-        z = z.clamp_(ends.z[0], ends.z[1])
+        x, level, z = road.drawn(ends, shape, generator)
         ctx.found, ctx.parameters = (road.tails, ends, level, z), parameters
-        return road.confine(torch.addcmul(ends.loc, ends.step, z).to(parameters[0].dtype))
+        return x
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Any, ...]:
