@@ -41,6 +41,7 @@ TABLES = {
     "chains": chains.speed,
     "gradients": products.gradients,
     "loops": loops.speed,
+    "gibbs": loops.gibbs,
     "scaling": scaling.speed,
     "threads": threads.speed,
     "ranks": ranks.speed,

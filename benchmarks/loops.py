@@ -1,5 +1,6 @@
 """Steps of Gibbs samplers and of training loops, which build a new sampler each time."""
 
+import time
 import warnings
 from collections import Counter
 from functools import partial
@@ -13,8 +14,8 @@ from torch.special import ndtr, ndtri
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_rs as rs
-from benchmarks import models, peers, products, small_calls
-from benchmarks.harness import Contender, duration, heading, race, row
+from benchmarks import models, peers, posteriors, products, small_calls
+from benchmarks.harness import Contender, as_array, duration, heading, race, row
 from torch_rs.engine.memo import forget
 
 FAILURES = [5.0, 1, 5, 14, 3, 19, 1, 1, 4, 22]
@@ -41,9 +42,13 @@ def repeated(step, count, check=None):
     return Contender("", lambda: [step() for _ in range(count)], check, 1 / count)
 
 
-def pumps(exact):
-    """The sweep of the Gibbs tutorial, for one chain."""
-    failures, hours = torch.tensor(FAILURES), torch.tensor(HOURS)
+def pump_data(longer):
+    return longer * torch.tensor(FAILURES), longer * torch.tensor(HOURS)
+
+
+def pump_sweep(exact, longer=1):
+    """That of the Gibbs tutorial, for one chain. It returns the log rates and the spread."""
+    failures, hours = pump_data(longer)
     state = [(failures / hours).log(), torch.tensor([-1.0]), torch.tensor([1.5])]
     counts = rs.Likelihood(
         lambda x, time: Poisson(time * x.exp()), failures[:, None], args=(hours,)
@@ -55,7 +60,7 @@ def pumps(exact):
         centre = rs.Product([Normal(0.0, 10.0), rs.Product.over(Normal(log_rate, spread))]).sample()
         deviations = rs.Likelihood(lambda scale: Normal(0.0, scale), log_rate - centre)
         state[:] = log_rate, centre, rs.Product([HalfCauchy(1.0), deviations]).sample()
-        return state[2]
+        return state[0], state[2]
 
     def walk(x, log_density):
         trial = x + 0.5 * torch.randn_like(x)
@@ -73,13 +78,44 @@ def pumps(exact):
             spread.log(), lambda t: -9 * t - squares / 2 / (2 * t).exp() - (2 * t).exp().log1p()
         )
         state[:] = log_rate, centre, t.exp()
-        return state[2]
+        return state[0], state[2]
 
-    def check(spreads):
-        if not 0.9 < torch.cat([own.view(1) for own in spreads]).median() < 2:
+    return ours if exact else metropolis
+
+
+def pumps(exact):
+    def check(states):
+        if not 0.9 < torch.cat([spread.view(1) for _, spread in states]).median() < 2:
             raise AssertionError("the timed chain is wrong")
 
-    return repeated(ours, 30, check) if exact else repeated(metropolis, 300, check)
+    return repeated(pump_sweep(exact), 30 if exact else 300, check)
+
+
+def pump_model(failures, hours):
+    centre = pyro.sample("centre", dist.Normal(0.0, 10.0))
+    spread = pyro.sample("spread", dist.HalfCauchy(1.0))
+    with pyro.plate("pumps", len(hours)):
+        log_rate = pyro.sample("log_rate", dist.Normal(centre, spread))
+        pyro.sample("failures", dist.Poisson(hours * log_rate.exp()), obs=failures)
+
+
+def gibbs():
+    """Effective draws a second, of the worst among the log rates and the spread."""
+
+    def rate(sweep, count):
+        start = time.perf_counter()
+        states = [sweep() for _ in range(count)]
+        seconds = time.perf_counter() - start
+        chain = torch.stack([torch.cat([x, spread.view(1).log()]) for x, spread in states])
+        return posteriors.effective_sizes(as_array(chain)).min() / seconds
+
+    heading("Gibbs sampling", "data", "exact conditionals", "Metropolis", "`Posterior`")
+    for name, longer in (("the pumps", 1), ("pumps that ran 10,000 times as long", 10_000)):
+        whole = Contender(
+            "", lambda k=longer: rs.Posterior(pump_model, pump_data(k)).sample((4000,))
+        )
+        rates = rate(pump_sweep(True, longer), 1000), rate(pump_sweep(False, longer), 100_000)
+        row(name, *(f"{own:,.0f}" for own in (*rates, 4000 / race(whole)[0])))
 
 
 def probit(exact):

@@ -107,41 +107,14 @@ def hard_targets():
     )
 
 
-def one_draw():
-    def repeated(name, draw):
-        def work():
-            return torch.stack([draw() for _ in range(CALLS)])
-
-        return Contender(name, work, fits_pairs(4, 4, 4, 2.9), 1 / CALLS)
-
-    compare(
-        "build Gamma·InverseGamma and take one draw",
-        repeated("ours", lambda: rs.Product(pair()).sample()),
-        1,
-        repeated("Pyro `Rejector`", lambda: peers.rejector_draws(pair)),
-    )
-
-
 def speed():
     heading("Products", *COMPARISON)
-    for benchmark in (one_target, many_targets, six_cauchys, hard_targets, one_draw):
+    for benchmark in (one_target, many_targets, six_cauchys, hard_targets):
         benchmark()
 
 
 def gradients():
     heading("Gradients", "work", "time", "× `sample`")
-    parameters = [p.requires_grad_() for p in pair_parameters(10**5)]
-    check = fits_pairs(*parameters)
-
-    def pathwise():
-        draws = rs.Product(pairs(*parameters)).rsample()
-        draws.sum().backward()
-        return draws
-
-    plain = Contender("sample", lambda: rs.Product(pairs(*parameters)).sample(), check)
-    slow, fast = race(Contender("rsample", pathwise, check), plain)
-    row("1e5 targets, `rsample` and backward", duration(slow), f"{slow / fast:.1f}")
-
     scalars = [torch.tensor(value, requires_grad=True) for value in (4.0, 4.0, 4.0, 2.9)]
 
     def steps(with_density):

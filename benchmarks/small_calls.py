@@ -79,12 +79,11 @@ def leapfrogs(family):
 
 def speed():
     step, normals = (
-        "256 × 6 truncated normals: build, `rsample`, `log_prob`, backward",
+        "256 × 6 truncated normals, one mean 200 away: build, `rsample`, `log_prob`, backward",
         "a gradient for NUTS, 1,000 truncated normals",
     )
     cases = [
-        (step, steps(ours), "by hand, in float32", steps(by_hand)),
-        ("the same with one mean 200 away", steps(ours, 200), "ours, with none", steps(ours)),
+        (step, steps(ours, 200), "ours, with none", steps(ours)),
         (
             normals,
             leapfrogs(lambda *p: rs.Truncated(dist.Normal(*p), 0.0)),
@@ -93,7 +92,7 @@ def speed():
         ),
     ]
     if HAS_TORCHRL:
-        cases.append(("the first row again", steps(ours), "TorchRL", steps(torchrl)))
+        cases.append(("the first row with no such mean", steps(ours), "TorchRL", steps(torchrl)))
     ratios("Small calls", *cases)
     heads = {"ours": ours, "by hand": by_hand} | ({"TorchRL": torchrl} if HAS_TORCHRL else {})
     heading("Largest error of `log_prob` at 1,000 draws", "mean, with sd 1 on [−1, 1]", *heads)

@@ -62,7 +62,8 @@ def pumps(page):
         array(page["failures"]), rates
     )
     mass = each.prod(-1) * stats.norm.pdf(centre[..., 0], 0, 10) * spread / (1 + spread**2)
-    assert_mean(page["spreads"][15:].mean(0), mass.sum(0) @ spread / mass.sum(), sees=0.1)
+    for draws in (page["spreads"][15:].mean(0), page["direct"]["spread"]):
+        assert_mean(draws, mass.sum(0) @ spread / mass.sum(), sees=0.1)
 
 
 def stars(page):

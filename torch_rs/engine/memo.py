@@ -102,7 +102,7 @@ def _entry_for(function: Any, structure: Hashable, tensors: list[Tensor]) -> _En
     state = torch.is_inference_mode_enabled(), torch.get_default_dtype(), torch.empty(0).device
     key = function, structure, kinds, state
     with _lock:
-        entry = _entries[key] = _entries.pop(key, None) or _Entry()
+        entry = _entries[key] = _entries.pop(key, _Entry())
         if len(_entries) > _MOST_STRUCTURES:
             _entries.popitem(last=False)
     return entry

@@ -35,7 +35,8 @@ def split(value: Any) -> tuple[Hashable, list[Tensor]]:
     places: dict[int, int] = {}
 
     def walk(part: Any) -> Hashable:
-        kind = _kind_of(own := type(part))
+        own: Any = type(part)
+        kind = _kind_of(own)
         if kind == _WHOLE:
             return kind, part
         if kind == _TENSOR:

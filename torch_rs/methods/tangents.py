@@ -120,8 +120,9 @@ def _scanned(
 
 def _proposed(program: Program, hat: _Hat, uniforms: Tensor) -> tuple[Tensor, Tensor]:
     is_left, fall = uniforms[0] < hat.left_share, uniforms[1].log()
-    u = torch.addcmul(hat.centre, torch.where(is_left, *hat.reach), fall)[..., None]
-    return u, program(u) - (torch.where(is_left, *hat.top) + fall)
+    reach, top = (torch.where(is_left, sides[0], sides[1]) for sides in (hat.reach, hat.top))
+    u = torch.addcmul(hat.centre, reach, fall)[..., None]
+    return u, program(u) - (top + fall)
 
 
 class _TangentsStage(Stage):

@@ -38,7 +38,9 @@ class Slot(NamedTuple):
     dtype: torch.dtype
     on_unknown: bool  # or else only on the arguments of a batch element
 
-    is_atomic = True  # type: ignore[misc]
+    @property
+    def is_atomic(self) -> bool:
+        return True
 
 
 @dataclass

@@ -185,7 +185,7 @@ class _Chart:
 
 def _charted(target: Target) -> tuple[_Chart, Tensor, Tensor] | None:
     chart = _Chart.of(target)
-    return chart and (chart, chart.start(target), chart.in_logs)
+    return None if chart is None else (chart, chart.start(target), chart.in_logs)
 
 
 def _joined(target: Target, chart: _Chart) -> Program:
