@@ -39,6 +39,8 @@ TABLES = {
     "truncation": truncation.speed,
     "boxes": normal_boxes.speed,
     "chains": chains.speed,
+    "cold": chains.cold,
+    "reach": chains.reach,
     "gradients": products.gradients,
     "loops": loops.speed,
     "gibbs": loops.gibbs,

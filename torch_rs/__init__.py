@@ -4,7 +4,9 @@ import sys
 
 from torch_rs.chains.chain import Chain
 from torch_rs.chains.finite import FiniteChain
+from torch_rs.chains.hard_core import HardCore
 from torch_rs.chains.ising import Ising
+from torch_rs.chains.potts import Potts
 from torch_rs.distributions.complement import AcceptanceComplement
 from torch_rs.distributions.constrained import Constrained
 from torch_rs.distributions.exact_kernel import ExactKernel
@@ -34,9 +36,11 @@ __all__ = [
     "Fill",
     "FiniteChain",
     "GeneralizedRejection",
+    "HardCore",
     "Ising",
     "Likelihood",
     "Posterior",
+    "Potts",
     "Product",
     "RatioOfUniforms",
     "Rejection",

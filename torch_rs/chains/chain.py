@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
+from torch_rs.chains.checks import check_chain
 from torch_rs.engine.random import Generator
 
 
@@ -77,6 +78,18 @@ class Chain:
     def log_normalizer(self) -> Tensor:
         """That constant's logarithm, of the batch's shape. Optional; `log_prob` needs it."""
         raise self._missing("log_normalizer")
+
+    def check(self, *, generator: Generator = None) -> None:
+        """Tests the chain against its own definition, on short runs. Use a small, quick case.
+
+        The cover must hold the path, draws must agree with a long forward run, and that with
+        `log_density`. A right chain fails less than once in a million times. The default seed is
+        fixed. Of a batch, three elements are tested.
+
+        Raises:
+            ValueError: It names the method that is at fault.
+        """
+        check_chain(self, generator)
 
     def _is_stuck(self, cover: Any) -> bool:
         """Whether the cover of a long reversal has hardly shrunk, in every copy."""

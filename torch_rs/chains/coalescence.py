@@ -1,16 +1,20 @@
 """Fill's algorithm as stages: a chain's end point is the proposal, and its reversal decides."""
 
 import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_rs.chains.chain import Chain
 from torch_rs.engine.device import WORK, chunk_size
 from torch_rs.engine.limits import doubt, poll
 from torch_rs.engine.random import Generator, fixed_generator
 from torch_rs.engine.stage import OneTryStage, Proposals, Stage, Status
 from torch_rs.errors import BudgetError, Fault
+
+if TYPE_CHECKING:
+    from torch_rs.chains.chain import Chain
 
 _PATH_BYTES = 1 << 29  # of the paths that are held at one time
 _SHARING = 8  # chunks whose paths must fit into that, for threads to share the work
@@ -18,11 +22,15 @@ _PILOT = 16  # copies, whose draws are thrown away
 _PILOT_FROM = 64  # draws
 _SHORT_PILOT = 256  # steps; a pilot goes further only where that may save much work
 _LONG_PATH = 64  # steps, in which a cover that is to coalesce shrinks
-_COLD = "The couplings are strong, or of mixed signs. Weaken them."
 _LONG_WORK = 2e8  # numbers; before so much work on draws that all fail, a pilot looks ahead
 
 
-def _forward(chain: Chain, count: int, steps: int, generator: Generator) -> list[Tensor]:
+class Steps(NamedTuple):
+    first: int | None  # or else a pilot chooses
+    most: int
+
+
+def _forward(chain: "Chain", count: int, steps: int, generator: Generator) -> list[Tensor]:
     path = [chain.start(count)]
     for _ in range(steps):
         poll()
@@ -30,7 +38,9 @@ def _forward(chain: Chain, count: int, steps: int, generator: Generator) -> list
     return path
 
 
-def _backward(chain: Chain, path: list[Tensor], generator: Generator, every: int = 0) -> Tensor:
+def _backward(
+    chain: "Chain", path: list[Tensor], generator: Generator, remedy: str, every: int = 0
+) -> Tensor:
     """In how many steps each copy had coalesced, or inf. It looks `every` few steps, if asked."""
     cover, needed, steps = chain.everywhere(path[-1]), None, len(path) - 1
     for done in range(1, steps + 1):
@@ -43,7 +53,7 @@ def _backward(chain: Chain, path: list[Tensor], generator: Generator, every: int
             if may_stop and needed.isfinite().all():
                 break
     stuck = steps >= _LONG_PATH and chain._is_stuck(cover)
-    doubt(Fault(BudgetError, "came no nearer to coalescing", _COLD) if stuck else None)
+    doubt(Fault(BudgetError, "came no nearer to coalescing", remedy) if stuck else None)
     assert needed is not None
     return needed
 
@@ -51,8 +61,17 @@ def _backward(chain: Chain, path: list[Tensor], generator: Generator, every: int
 class FillStage(OneTryStage):
     """Each round doubles the steps, and starts every open draw afresh."""
 
-    def __init__(self, chain: Chain, steps: int | None, max_steps: int, imputations: int) -> None:
-        """With `steps` of None, `advance` chooses the first."""
+    piloted: int | None = None  # the first steps, if a pilot has chosen them
+
+    def __init__(
+        self,
+        chain: "Chain",
+        limits: Steps,
+        imputations: int,
+        then: Callable[[Status], Stage] | None = None,
+    ) -> None:
+        """`then` takes over where it would give up."""
+        (steps, max_steps), self.then, self.is_fresh = limits, then, True
         state = chain.select(torch.zeros(1, dtype=torch.int64, device=chain.device)).start(1)
         self.chain, self.max_steps, self.imputations = chain, max_steps, imputations
         self.budget_remedy = f"The chain mixes too slowly. {chain._remedy}"
@@ -64,20 +83,29 @@ class FillStage(OneTryStage):
         self.steps = min(self.steps, self.longest)
 
     def advance(self, status: Status) -> Stage:
-        costly = status.missing * self.max_steps * self.step_cost > _LONG_WORK
-        among = status.sources_of(status.open_elements)
-        if among is None:
-            among = torch.arange(self.chain.batch_shape.numel(), device=self.device)
-        if status.round:
+        try:
+            self._choose_steps(status)
+        except Fault as fault:
+            if self.then is None or fault.kind is not BudgetError:
+                raise
+            doubt(None)
+            return self.then(status)
+        return self
+
+    def _choose_steps(self, status: Status) -> None:
+        costly = status.missing * self.max_steps * self.step_cost > _LONG_WORK or bool(self.then)
+        among, was_fresh = status.open_sources(self.chain.batch_shape.numel()), self.is_fresh
+        self.is_fresh = False
+        if not was_fresh:
             self._grow(2)
             if costly and not status.accepted and status.missing > _PILOT:
                 self.steps = max(self.steps, self._pilot(among, give_up=True))
         elif not self.has_steps and status.missing >= _PILOT_FROM:
-            self.steps = self._pilot(among, give_up=costly and self.chain.batch_shape.numel() == 1)
+            may_give_up = self.chain.batch_shape.numel() == 1 or bool(self.then)
+            self.steps = self.piloted = self._pilot(among, give_up=costly and may_give_up)
         memory = self.steps * self.state_bytes * chunk_size(self.device) / _PATH_BYTES
         self.cost = max(self.step_cost / 2, memory, 1.0)
         self.portable = self.chain._is_ours and memory < self.cost / _SHARING
-        return self
 
     def expected_draws(self, proposals: Proposals) -> float:
         return math.inf  # short paths say nothing of longer ones, but for their covers
@@ -106,7 +134,7 @@ class FillStage(OneTryStage):
             spread = torch.arange(count, device=self.device) * len(among) // count
             chain = self.chain.select(among[spread])
             path = _forward(chain, count, steps, generator)
-            needed = _backward(chain, path, generator, every=1 + steps // 24)
+            needed = _backward(chain, path, generator, self.budget_remedy, every=1 + steps // 24)
             found = needed[needed.isfinite()]
             if len(found) >= 0.85 * count:
                 return min(self.longest, math.ceil(1.1 * float(found.quantile(0.9))))
@@ -124,7 +152,10 @@ class FillStage(OneTryStage):
         chain = self.chain.select(elements)
         path = _forward(chain, len(elements), self.steps, generator)
         outcomes = torch.stack(
-            [_backward(chain, path, generator).isfinite() for _ in range(self.imputations)]
+            [
+                _backward(chain, path, generator, self.budget_remedy).isfinite()
+                for _ in range(self.imputations)
+            ]
         )
         # The imputations are exchangeable, so their share is the first one's exact probability.
         log_accept = outcomes.to(WORK).mean(0, keepdim=True).log_()

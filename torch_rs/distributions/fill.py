@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import Categorical, constraints
 
 from torch_rs.chains.chain import Chain
-from torch_rs.chains.coalescence import FillStage
+from torch_rs.chains.routes import first_stage
 from torch_rs.engine.device import WORK
 from torch_rs.engine.stage import Stage
 from torch_rs.integration.integrals import Integrals
@@ -31,10 +31,14 @@ class Fill(Sampler):
     A draw's value is independent of its running time, so the draws that finish before a limit
     strikes are exact.
 
+    A cold grid is drawn from its hot dual, and a small model whose chain is slow from a list of
+    its states. That is chosen for each batch element.
+
     Args:
-        chain: An `Ising`, a `FiniteChain`, or your own `Chain`.
+        chain: An `Ising`, a `Potts`, a `HardCore`, a `FiniteChain`, or your own `Chain`.
         initial_steps: The first t. By default a pilot chooses it, whose draws are thrown away.
-        max_steps: The last t, after which `BudgetError` is raised.
+        max_steps: The last t, after which `BudgetError` is raised. By default 8,192, or 64 for each
+            spin of an Ising grid if that is more, as its critical point needs.
         num_imputations: How often `run` reverses each path to estimate its acceptance
             probability. The estimates of `Run.expectation` are unbiased for any number.
         **options: See `Sampler`.
@@ -50,7 +54,7 @@ class Fill(Sampler):
         chain: Chain,
         *,
         initial_steps: int | None = None,
-        max_steps: int = 8192,
+        max_steps: int | None = None,
         num_imputations: int = 4,
         **options: Unpack[Options],
     ) -> None:
@@ -62,7 +66,7 @@ class Fill(Sampler):
         for name, value in {**counts, "initial_steps": initial_steps}.items():
             if value is not None and operator.index(value) < 1:
                 raise ValueError(f"{name} must be at least 1, not {value}.")
-        if initial_steps is not None and initial_steps > max_steps:
+        if initial_steps is not None and max_steps is not None and initial_steps > max_steps:
             raise ValueError(
                 f"initial_steps={initial_steps} exceeds max_steps={max_steps}. Raise it."
             )
@@ -76,7 +80,7 @@ class Fill(Sampler):
 
     def _stage(self, count: int, recording: bool) -> tuple[Stage, Finish]:
         imputations = self._imputations if recording else 1
-        return FillStage(self._chain, *self._steps, imputations), lambda draws: draws
+        return first_stage(self._chain, *self._steps, imputations), lambda draws: draws
 
     def _exactness(self) -> str:
         return "proved" if self._chain._is_ours else "promised"

@@ -16,7 +16,7 @@ from torch_rs.engine.structures import joiner, split
 from torch_rs.engine.tape import Replay, Tape, bits_of
 from torch_rs.engine.thread_state import is_recording
 
-Value = TypeVar("Value")
+Computed = TypeVar("Computed")
 _MOST_STRUCTURES, _MOST_TAPES = 64, 4  # the tapes are those of one structure
 _MOST_NUMBERS = 1 << 18  # in the arguments. For more, Python's share of the time is small
 _MOST_STEADY = 1 << 10  # numbers in an argument that may count as a constant
@@ -30,8 +30,8 @@ class Checks:
     passed: bool = False
 
 
-class Remembered(NamedTuple, Generic[Value]):
-    value: Value
+class Remembered(NamedTuple, Generic[Computed]):
+    value: Computed
     checks: Checks
 
 
@@ -60,7 +60,7 @@ def forget() -> None:
         _entries.clear()
 
 
-def remembered(function: Callable[..., Value], *args: Any) -> Remembered[Value]:
+def remembered(function: Callable[..., Computed], *args: Any) -> Remembered[Computed]:
     """`function(*args)`, from a tape where one fits.
 
     The function must depend on nothing but its arguments, and change none of them. Both these and

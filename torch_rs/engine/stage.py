@@ -48,6 +48,11 @@ class Status:
             return elements if self.sources is None else self.sources
         return pick(self.sources, elements)
 
+    def open_sources(self, size: int) -> Tensor:
+        """The stage's elements for those that are open, if the stage has `size`."""
+        among = self.sources_of(self.open_elements)
+        return torch.arange(size, device=self.device) if among is None else among
+
     def finish_round(
         self, rows: int, proposed: int, accepted: int, still_open: Tensor | None
     ) -> None:
@@ -177,16 +182,20 @@ class OneTryStage(Stage):
     """Gives each open draw exactly one proposal a round."""
 
     device: torch.device
-    tries = ExactStage.tries
+
+    def tries(self, status: Status, lacking: Tensor | None) -> int:
+        return status.count if lacking is None else int(lacking.max())
+
+    def quotas(self, chunk: Chunk) -> Tensor:
+        """How many of the round's tries each of its elements takes."""
+        if chunk.lacking is None:
+            return torch.full((chunk.width,), chunk.rows.stop, device=self.device)
+        return chunk.lacking
 
     def attempt(self, chunk: Chunk, generator: Generator) -> Proposals:
         """Proposes for the open slots alone. The other entries count as rejected."""
         rows = torch.arange(chunk.rows.start, chunk.rows.stop, device=self.device)[:, None]
-        made = rows < (
-            rows.new_full((chunk.width,), chunk.rows.stop)
-            if chunk.lacking is None
-            else chunk.lacking
-        )
+        made = rows < self.quotas(chunk)
         places = made.view(-1).nonzero()[:, 0]
         owners = (
             places % chunk.width

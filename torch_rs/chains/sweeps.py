@@ -1,0 +1,54 @@
+"""The chain of a batch of `Agreements`, with the closest cover that they allow."""
+
+from functools import cached_property, partial
+
+import torch
+from torch import Tensor
+
+from torch_rs.chains.agreements import Agreements
+from torch_rs.chains.bounding import Bounding
+from torch_rs.chains.chain import Chain
+from torch_rs.chains.colouring import Colouring
+from torch_rs.chains.heat_bath import HeatBath, Monotone
+
+
+class Sweeps(Chain):
+    def __init__(
+        self,
+        model: Agreements,
+        size: int,
+        real: torch.dtype,
+        labels: Tensor,
+        earlier: "Sweeps | None" = None,
+    ) -> None:
+        """`labels` are the draws' values for the states. An `earlier` one may lend its colours."""
+        self.model, self.swapped = model.unfrustrated()
+        self.batch_shape, self.device = torch.Size([size]), labels.device
+        self.real, self.labels = real, labels
+        self.attracts = (self.model.couplings >= 0).all(1) & (not model.is_hard)
+        self.kind = Monotone if model.num_states == 2 and self.attracts.all() else Bounding
+        if earlier and "colouring" in vars(earlier) and _are_same(earlier.model, model):
+            self.colouring = earlier.colouring
+
+    @cached_property
+    def colouring(self) -> Colouring:
+        return Colouring(self.model.num_sites, self.model.pairs)
+
+    def named(self, elements: Tensor, states: Tensor) -> Tensor:
+        """The draws for states `(elements, sites)`."""
+        if (swapped := self.swapped) is not None:
+            states = states ^ (swapped if len(swapped) == 1 else swapped[elements])
+        return self.labels.index_select(0, states.flatten().int()).view(states.shape)
+
+    def select(self, elements: Tensor) -> HeatBath:
+        name = partial(self.named, elements)
+        return self.kind(self.model.take(elements), self.colouring, self.real, name)
+
+    def _cost(self, numbers: int) -> float:
+        couplings, states = self.model.couplings, self.model.num_states
+        cost = max(numbers, couplings.shape[1] if len(couplings) > 1 else 0)
+        return cost if self.kind is Monotone else cost * states
+
+
+def _are_same(one: Agreements, other: Agreements) -> bool:
+    return one.pairs.device == other.pairs.device and one.pairs.equal(other.pairs)
