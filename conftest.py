@@ -61,6 +61,12 @@ def _fresh_state(doctest_namespace):
 
 
 @pytest.fixture
+def no_list(monkeypatch):
+    """Small models on graphs take the ways of large ones, and can be held against enumeration."""
+    monkeypatch.setattr("torch_rs.chains.routes._PER_STATE", math.inf)
+
+
+@pytest.fixture
 def float64():
     before = torch.get_default_dtype()
     torch.set_default_dtype(torch.float64)

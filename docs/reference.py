@@ -11,7 +11,7 @@ from torch_rs.distributions.diagnosis import Diagnosis
 SECTIONS = {
     "Samplers": "Sampler Truncated Product Likelihood Factor Posterior ExactKernel Constrained "
     "Rejection GeneralizedRejection RatioOfUniforms AcceptanceComplement",
-    "Markov chains": "Fill Ising FiniteChain Chain",
+    "Markov chains": "Fill Ising Potts HardCore FiniteChain Chain",
     "Results and errors": "Run Diagnosis rao_blackwell_weights BoundError BudgetError",
 }
 NOT_BUILT_BY_USERS = (rs.Sampler, rs.Chain, rs.Run, Diagnosis, rs.BoundError, rs.BudgetError)

@@ -106,6 +106,9 @@ def others(theta):
         rs.RatioOfUniforms(zoo.log_bell, box=(1.0, -3.0, 3.0), args=(theta,)),
         rs.AcceptanceComplement.almost_flat(lambda x: (0.5 + x * theta / 10).log(), 0.7),
         rs.Fill(rs.Ising.grid(3, 3, theta / 10, periodic=True)),
+        rs.Fill(rs.Ising.grid(3, 3, theta / 10, periodic=True), initial_steps=8),
+        rs.Fill(rs.Potts.grid(2, 2, theta / 3, 3, fields=eye[0, :1] * theta[0]), initial_steps=4),
+        rs.Fill(rs.HardCore(1 - eye, theta.exp()[:, None]), initial_steps=4),
         rs.Fill(rs.FiniteChain((theta[:, None, None] * eye.flip(0)).softmax(-1))),
     ]
 
@@ -232,6 +235,24 @@ def workflow(y):
     assert kernel.sample(kernel.initial_params)["slope"].device == DEVICE
 
 
+def large_grids(theta):
+    """Their duals, with and without a field, and their annealing."""
+    for chain in (
+        rs.Ising.grid(4, 6, 2 * theta, periodic=True),
+        rs.Potts.grid(4, 4, 3.0, 3, fields=0.01 * theta[[0, 1, 1]]),
+    ):
+        assert rs.Fill(chain).run(20).weights.device == DEVICE
+    assert rs.Fill(rs.HardCore.grid(3, 7, theta[1].detach())).log_normalizer.device == DEVICE
+
+
+def loop(theta):
+    """Its last calls come from the cache."""
+    for shift in (0.1, 0.2, 0.3):
+        likelihood = rs.Likelihood(lambda x: pd.Normal(x, 0.1), theta.detach()[:, None] + shift)
+        draws = rs.Product([Normal(0 * theta, 9.0), likelihood]).sample()
+        assert (draws - theta - shift).abs().max() < 0.6
+
+
 def refuses(action, message):
     try:
         action()
@@ -267,7 +288,8 @@ if __name__ == "__main__":
             gradient = torch.autograd.grad(evidence + estimate, theta)[0]
             assert all(part.device == DEVICE for part in (draws, evidence, gradient))
             assert abs(draws.held.double().mean() - mean) < 0.06
-        workflow(theta)
+        for part in (workflow, large_grids, loop):
+            part(theta)
     for name, draws in found.items():
         zoo.assert_law(name, values, draws)
     print("all on the device")

@@ -87,6 +87,8 @@ def committee(page):
     assert_close(page["exact"], law @ margins)
     assert_mean(page["weighted"], law @ margins, sees=0.2)
     assert page["weighted"].var() < 0.9 * page["plain"].var()
+    yang = np.interp(array(page["strength"]), array(page["line"]), array(page["yang"]))
+    assert_mean(page["magnetisation"][:, 4:], yang[4:])
 
 
 TUTORIALS = {

@@ -21,6 +21,7 @@ from examples import (
     power,
     probit,
     product_paper,
+    segmentation,
     variance,
 )
 from tests.harness import (
@@ -96,6 +97,11 @@ def test_the_product_paper():
     measured, expected = zip(*product_paper.main(), strict=True)
     assert len(measured) == 9 + 9 + 25
     assert_close(measured, expected, rtol=0.04)
+
+
+def test_segmentation():
+    wrong = segmentation.main()
+    assert wrong["most probable label"] < wrong["nearest grey"] / 4
 
 
 def test_denoising():

@@ -19,6 +19,7 @@ from tests.harness import (
 )
 
 T = torch.tensor
+pytestmark = pytest.mark.usefixtures("no_list")
 
 
 def ring(sites, coupling):

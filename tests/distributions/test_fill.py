@@ -33,6 +33,7 @@ def test_draws_that_finish_before_a_limit_are_exact(steps):
     assert_counts(error.samples[error.done], LAW)
 
 
+@pytest.mark.usefixtures("no_list")
 def test_an_interrupted_ising_model_is_exact():
     couplings, fields = 0.5 * (1 - torch.eye(4)), torch.tensor([0.3, 0.0, -0.1, 0.2])
     with pytest.raises(rs.BudgetError) as caught:
@@ -41,7 +42,7 @@ def test_an_interrupted_ising_model_is_exact():
 
 
 def test_a_chain_that_does_not_coalesce_ends_in_bounded_memory(monkeypatch):
-    cold = rs.Ising.grid(12, 12, 3.0)
+    cold = rs.Ising(6 * (torch.eye(144).roll(1, 0) + torch.eye(144).roll(-1, 0)))
     with pytest.raises(rs.BudgetError, match="256 steps"):
         rs.Fill(cold, max_steps=256).sample((100_000,))
     monkeypatch.setattr(coalescence, "_PATH_BYTES", 20_000)
@@ -49,11 +50,12 @@ def test_a_chain_that_does_not_coalesce_ends_in_bounded_memory(monkeypatch):
         rs.Fill(cold, max_steps=10**9).sample()
 
 
-def test_a_cold_element_does_not_hold_up_the_others():
-    with pytest.raises(rs.BudgetError) as caught:
-        rs.Fill(rs.Ising.grid(6, 6, torch.tensor([0.1, 3.0])), max_steps=256).sample((100,))
+def test_a_frustrated_element_does_not_hold_up_the_others():
+    chain = rs.Ising.grid(7, 7, torch.tensor([0.1, -3.0, 3.0]), periodic=True)
+    with pytest.raises(rs.BudgetError, match=r"up to 20 spins.*Ising.grid at any temp") as caught:
+        rs.Fill(chain, max_steps=256).sample((100,))
     assert caught.value.elements == [(1,)]
-    assert caught.value.done[:, 0].all()
+    assert caught.value.done[:, ::2].all()
 
 
 def test_estimated_probabilities_agree_with_the_exact_ones():

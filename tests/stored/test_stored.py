@@ -118,6 +118,20 @@ def test_stored_batches_summaries_and_kernels_open():
         assert_mean(kernel.posterior.sample((10_000,))["mean"], 2)
 
 
+def graphs():
+    ring, fields = torch.eye(4).roll(1, 0) + torch.eye(4).roll(-1, 0), torch.arange(3.0)
+    chains = [rs.Potts(ring, 3, fields), rs.Potts.grid(2, 2, 1.0, 3, fields=fields)]
+    return [rs.Fill(own) for own in (*chains, rs.HardCore(ring, 2.0), rs.HardCore.grid(2, 2, 2.0))]
+
+
+def test_stored_potts_and_hard_core_models_open():
+    with torch.device("cpu"):
+        stored = pickle.loads((FOLDER / "format-1-graphs.pickle").read_bytes())
+        for old, new in zip(stored, graphs(), strict=True):
+            assert old.sample().shape == new.event_shape
+            assert_close(old.log_normalizer, new.log_normalizer)
+
+
 def supports():
     """Each kind of constraint that a param store may hold, with a point inside and one outside."""
     normal = torch.distributions.MultivariateNormal(torch.zeros(2), torch.eye(2))
@@ -180,7 +194,7 @@ def test_moved_classes_are_importable_from_their_old_modules():
 
 if __name__ == "__main__":
     makers = {"": specimens, "-classes": other_classes, "-models": models, "-supports": supports}
-    makers["-workflow"] = workflow
+    makers |= {"-workflow": workflow, "-graphs": graphs}
     for suffix, make in makers.items():
         if not (path := FOLDER / f"{sys.argv[1]}{suffix}.pickle").exists():
             path.write_bytes(pickle.dumps(make()))

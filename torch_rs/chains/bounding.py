@@ -1,4 +1,4 @@
-"""The bounding chain, for any number of states and couplings of any sign.
+"""The bounding chain, for any number of states and for hard cores.
 
 A site takes the state whose logit plus Gumbel noise is the highest. The cover holds each state that
 could win, given the states that the neighbours may have.
@@ -76,7 +76,7 @@ class Bounding(HeatBath):
 
     def everywhere(self, state: Tensor) -> Cover:
         like = self.spread(state)
-        return Cover(torch.ones_like(like), torch.full_like(like, len(self.states) == 1))
+        return Cover(torch.ones_like(like), torch.zeros_like(like))
 
     def step_back(
         self, cover: Cover, later: Tensor, earlier: Tensor, generator: Generator

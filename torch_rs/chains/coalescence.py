@@ -39,9 +39,12 @@ def _forward(chain: "Chain", count: int, steps: int, generator: Generator) -> li
 
 
 def _backward(
-    chain: "Chain", path: list[Tensor], generator: Generator, remedy: str, every: int = 0
+    chain: "Chain", path: list[Tensor], generator: Generator, remedy: str | None, every: int = 0
 ) -> Tensor:
-    """In how many steps each copy had coalesced, or inf. It looks `every` few steps, if asked."""
+    """In how many steps each copy had coalesced, or inf. It looks `every` few steps, if asked.
+
+    With a `remedy`, a cover that hardly shrinks lets the call's default limits end it.
+    """
     cover, needed, steps = chain.everywhere(path[-1]), None, len(path) - 1
     for done in range(1, steps + 1):
         poll()
@@ -52,8 +55,9 @@ def _backward(
             needed = now if needed is None else needed.minimum(now)
             if may_stop and needed.isfinite().all():
                 break
-    stuck = steps >= _LONG_PATH and chain._is_stuck(cover)
-    doubt(Fault(BudgetError, "came no nearer to coalescing", remedy) if stuck else None)
+    if remedy is not None:
+        stuck = steps >= _LONG_PATH and chain._is_stuck(cover)
+        doubt(Fault(BudgetError, "came no nearer to coalescing", remedy) if stuck else None)
     assert needed is not None
     return needed
 
@@ -75,6 +79,7 @@ class FillStage(OneTryStage):
         state = chain.select(torch.zeros(1, dtype=torch.int64, device=chain.device)).start(1)
         self.chain, self.max_steps, self.imputations = chain, max_steps, imputations
         self.budget_remedy = f"The chain mixes too slowly. {chain._remedy}"
+        self._if_stuck = None if then else self.budget_remedy
         self.step_cost, self.device = chain._cost(state.numel()), state.device
         self.state_bytes, self.event_shape = state.nbytes, chain._example().shape
         self.has_steps = steps is not None
@@ -88,7 +93,6 @@ class FillStage(OneTryStage):
         except Fault as fault:
             if self.then is None or fault.kind is not BudgetError:
                 raise
-            doubt(None)
             return self.then(status)
         return self
 
@@ -134,7 +138,7 @@ class FillStage(OneTryStage):
             spread = torch.arange(count, device=self.device) * len(among) // count
             chain = self.chain.select(among[spread])
             path = _forward(chain, count, steps, generator)
-            needed = _backward(chain, path, generator, self.budget_remedy, every=1 + steps // 24)
+            needed = _backward(chain, path, generator, self._if_stuck, every=1 + steps // 24)
             found = needed[needed.isfinite()]
             if len(found) >= 0.85 * count:
                 return min(self.longest, math.ceil(1.1 * float(found.quantile(0.9))))
@@ -153,7 +157,7 @@ class FillStage(OneTryStage):
         path = _forward(chain, len(elements), self.steps, generator)
         outcomes = torch.stack(
             [
-                _backward(chain, path, generator, self.budget_remedy).isfinite()
+                _backward(chain, path, generator, self._if_stuck).isfinite()
                 for _ in range(self.imputations)
             ]
         )

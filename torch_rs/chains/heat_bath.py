@@ -1,4 +1,4 @@
-"""Heat-bath sweeps by colour class, and their reversal for two states that attract.
+"""Heat-bath sweeps by colour class, and their quick reversal for two states.
 
 States are `(sites, copies)` of bytes, with each colour's sites side by side.
 """
@@ -61,14 +61,16 @@ class HeatBath(Chain):
         return self._name(state[self.colouring.rank].T)
 
 
-class Monotone(HeatBath):
-    """With no negative coupling, the sweeps keep the order of states.
+class TwoStates(HeatBath):
+    """The cover marks the sites at which some state may differ from the path.
 
-    The path starts from the lowest, so the cover marks the sites at which the highest is above it.
+    With no negative coupling the sweeps keep the order of states. The path starts from the
+    lowest, so only states above it need to be followed.
     """
 
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
+        self.monotone = bool((self.model.couplings >= 0).all())
         self.parts = []  # a site's log odds are its bias plus the weights of its neighbours at 1
         for colour, own in zip(self.colouring.colours, self.weights, strict=True):
             total = colour.gather(own.new_ones(len(self.fields), own.shape[1]), own)
@@ -94,23 +96,29 @@ class Monotone(HeatBath):
         return total
 
     def everywhere(self, state: Tensor) -> Tensor:
-        return 1 - state.to(self.real)
+        return 1 - state.to(self.real) if self.monotone else torch.ones_like(state, dtype=self.real)
 
     def step_back(
         self, cover: Tensor, later: Tensor, earlier: Tensor, generator: Generator
     ) -> Tensor:
         spins = later.to(self.real)
         for colour, weights, bias in reversed(self.parts):
-            # The path's log odds of a 0, and those of the highest state.
-            logits = colour.gather(spins, weights).add_(bias).neg_().clamp_(min=-_DECISIVE)
-            new, loss = (
-                spins[colour.sites].copy_(earlier[colour.sites]),
-                colour.gather(cover, weights),
-            )
+            logits = colour.gather(spins, weights).add_(bias)
+            new = spins[colour.sites].copy_(earlier[colour.sites])
+            # The log odds of the path's new spin, and the most that other states take from them.
+            if self.monotone:
+                logits, loss = logits.neg_(), colour.gather(cover, weights)
+            else:
+                sign = 2 * new - 1
+                favour = colour.gather(cover * (2 * spins - 1), weights).mul_(sign)
+                logits, loss = logits.mul_(sign), (colour.gather(cover, weights.abs()) + favour) / 2
+            logits.clamp_(min=-_DECISIVE)
             worst = torch.sub(logits, loss, out=loss).sigmoid_()
-            # Given that the path goes to 0, the step's uniform lies below the probability of that.
-            noise = uniform(logits.shape, logits.device, generator, self.real)
-            torch.gt(noise.mul_(logits.sigmoid_()).sub_(new), worst, out=cover[colour.sites])
+            # Given the path, the step's uniform lies below the probability of its new spin.
+            noise = uniform(logits.shape, logits.device, generator, self.real).mul_(
+                logits.sigmoid_()
+            )
+            torch.gt(noise.sub_(new) if self.monotone else noise, worst, out=cover[colour.sites])
         return cover
 
     def coalesced(self, cover: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch_rs.chains.agreements import Agreements
 from torch_rs.chains.bounding import Bounding
 from torch_rs.chains.chain import Chain
 from torch_rs.chains.colouring import Colouring
-from torch_rs.chains.heat_bath import HeatBath, Monotone
+from torch_rs.chains.heat_bath import HeatBath, TwoStates
 
 
 class Sweeps(Chain):
@@ -26,7 +26,7 @@ class Sweeps(Chain):
         self.batch_shape, self.device = torch.Size([size]), labels.device
         self.real, self.labels = real, labels
         self.attracts = (self.model.couplings >= 0).all(1) & (not model.is_hard)
-        self.kind = Monotone if model.num_states == 2 and self.attracts.all() else Bounding
+        self.kind = TwoStates if model.num_states == 2 and not model.is_hard else Bounding
         if earlier and "colouring" in vars(earlier) and _are_same(earlier.model, model):
             self.colouring = earlier.colouring
 
@@ -47,7 +47,7 @@ class Sweeps(Chain):
     def _cost(self, numbers: int) -> float:
         couplings, states = self.model.couplings, self.model.num_states
         cost = max(numbers, couplings.shape[1] if len(couplings) > 1 else 0)
-        return cost if self.kind is Monotone else cost * states
+        return cost if self.kind is TwoStates else cost * states
 
 
 def _are_same(one: Agreements, other: Agreements) -> bool:

@@ -31,8 +31,8 @@ class Fill(Sampler):
     A draw's value is independent of its running time, so the draws that finish before a limit
     strikes are exact.
 
-    A cold grid is drawn from its hot dual, and a small model whose chain is slow from a list of
-    its states. That is chosen for each batch element.
+    A cold grid is drawn from its hot dual, which is chosen for each batch element. A small model
+    is drawn from a list of its states, where that is quicker than its chain.
 
     Args:
         chain: An `Ising`, a `Potts`, a `HardCore`, a `FiniteChain`, or your own `Chain`.
@@ -79,7 +79,7 @@ class Fill(Sampler):
         self._real = chain._real_dtype()
 
     def _stage(self, count: int, recording: bool) -> tuple[Stage, Finish]:
-        imputations = self._imputations if recording else 1
+        imputations = self._imputations if recording else None
         return first_stage(self._chain, *self._steps, imputations), lambda draws: draws
 
     def _exactness(self) -> str:
