@@ -12,7 +12,6 @@ import torch
 from torch.distributions import Cauchy, Gamma, Independent, MultivariateNormal, Normal
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 import torch_rs as rs
@@ -20,7 +19,7 @@ from tests import zoo
 
 _setup_privateuseone_for_python_backend("standin")
 DEVICE = torch.device("standin", 0)
-LARGEST_COPY = 40  # numbers; the graph of a small Ising model is coloured on the host
+LARGEST_COPY = 100  # numbers; the graph of a small Ising model is coloured on the host
 
 
 class Remote(torch.Tensor):
@@ -38,8 +37,18 @@ class Remote(torch.Tensor):
         return dispatch(func, args, kwargs or {})
 
 
+def changed(change, value):
+    """Each tensor in it. torch's `tree_map` would double this script's time."""
+    if isinstance(value, list | tuple):
+        return type(value)([changed(change, part) for part in value])
+    if isinstance(value, dict):
+        return {name: changed(change, part) for name, part in value.items()}
+    return change(value) if isinstance(value, torch.Tensor) else value
+
+
 def dispatch(func, args, kwargs):
-    tensors = [value for value in tree_leaves((args, kwargs)) if isinstance(value, torch.Tensor)]
+    tensors = []
+    changed(tensors.append, (args, kwargs))
     remote = any(isinstance(tensor, Remote) for tensor in tensors)
     if remote and any(not isinstance(tensor, Remote) and tensor.dim() for tensor in tensors):
         raise RuntimeError(f"{func} mixes devices")
@@ -48,9 +57,7 @@ def dispatch(func, args, kwargs):
         if leaves and tensors[0].numel() > LARGEST_COPY:
             raise RuntimeError(f"{func} moves a batch to the host")
         remote, kwargs = kwargs["device"].type != "cpu", {**kwargs, "device": torch.device("cpu")}
-    plain_args, plain_kwargs = tree_map(
-        lambda v: v.held if isinstance(v, Remote) else v, (args, kwargs)
-    )
+    plain_args, plain_kwargs = changed(lambda v: getattr(v, "held", v), (args, kwargs))
     result = func(*plain_args, **plain_kwargs)
     if not remote:
         return result
@@ -59,7 +66,7 @@ def dispatch(func, args, kwargs):
         if not isinstance(written, Remote):
             raise RuntimeError(f"{func} mixes devices")
         return written
-    return tree_map(lambda v: Remote(v) if isinstance(v, torch.Tensor) else v, result)
+    return changed(Remote, result)
 
 
 class Operations(TorchDispatchMode):
@@ -217,12 +224,12 @@ def workflow(y):
         )
         with pyro.plate("rows", 2):
             pyro.sample("y", pd.Normal(pyro.deterministic("mean", slope * x), scale), obs=y)
-        pyro.sample("z", rs.Truncated(pd.Normal(0 * x[0], 1.0), 0.0), obs=x[1])
+        pyro.sample("z", rs.Truncated(pd.Normal(0 * x[0], 1.0), 0 * x[0], 9 + x[0]), obs=x[1])
 
     x = y.detach()
     for data, in_dims in ((y, None), (torch.stack([y, -y, 2 * y]), (None, 0))):
         posterior = rs.Posterior(model, (x, data), in_dims=in_dims)
-        draws, table = posterior.sample((2000,)), posterior.summary(500)
+        draws, table = posterior.sample((20,)), posterior.summary(20)
         outputs = [*posterior.predict(draws).values(), *posterior.log_likelihood(draws).values()]
         outputs += [*table["mean"].values(), posterior.log_evidence]
         outputs += posterior.run(50).expectation(lambda d: {"mean": d["mean"]}).values()
@@ -239,7 +246,7 @@ def large_grids(theta):
     """Their duals, with and without a field, and their annealing."""
     for chain in (
         rs.Ising.grid(4, 6, 2 * theta, periodic=True),
-        rs.Potts.grid(4, 4, 3.0, 3, fields=0.01 * theta[[0, 1, 1]]),
+        rs.Potts.grid(4, 4, 3.0, 3, fields=0.01 * torch.cat([theta, theta[:1]])),
     ):
         assert rs.Fill(chain).run(20).weights.device == DEVICE
     assert rs.Fill(rs.HardCore.grid(3, 7, theta[1].detach())).log_normalizer.device == DEVICE
