@@ -21,15 +21,33 @@ settings.load_profile("quick")
 
 # Costly cases whose code a sibling case also covers. They run with -m slow, or -m "" for all.
 SLOW = (
+    "test_a_batch_that_is_too_large_for_one_hat_gets_several[200]",
+    "test_a_likelihood[binomial-True]",
     "test_a_product_with_a_function[overwritten]",
+    "test_a_wrong_rule_gives_right_draws_and_a_warning[model-at setup]",
+    "test_bounds_have_gradients[12.0-<lambda>2]",
+    "test_calibration_on_random_designs[12-False]",
+    "test_each_element_has_its_own_box[in parts]",
     "test_estimated_weights_are_unbiased[5-7]",
     "test_every_continuous_sampler[complement]",
+    "test_expectations_have_unbiased_gradients_from_few_draws[ratio]",
+    "test_expectations_have_unbiased_gradients_from_few_draws[searched]",
+    "test_gibbs_agrees_with_nuts",
     "test_importance[complement]",
+    "test_invalid_models_name_their_site[signed_scale-site 'y'.*scale]",
     "test_known_answers[searched-eight schools]",
     "test_known_chains[matrix3]",
     "test_nuts[complement]",
+    "test_nuts_agrees_on_the_eight_schools_and_the_autoguide_is_narrow",
+    "test_nuts_survives_its_first_steps[unknown]",
     "test_pathwise_gradients_stay_calm_with_many_slow_directions[rising_curve]",
+    "test_small_grids[4-4-True-0.45]",
+    "test_the_censored_regression_recovers_the_truth",
+    "test_the_code_runs[pooling.md]",
+    "test_tori[16-0.4-3500-0.565659-225.228847]",
+    "test_twenty_frustrated_spins",
     "test_without_a_proof_it_searches_and_warns_once[control flow-factor]",
+    "test_without_a_proof_it_searches_and_warns_once[control flow-strips]",
 )
 
 

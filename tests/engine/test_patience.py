@@ -72,7 +72,7 @@ def test_an_element_that_has_had_a_draw_is_waited_for():
 
 def test_fill_gives_up_only_on_a_cover_that_does_not_shrink():
     with pytest.raises(rs.BudgetError, match="no nearer to coalescing, so we gave up"):
-        rs.Fill(rs.Ising.grid(32, 32, 1.0, periodic=True)).sample()
+        rs.Fill(rs.Ising.grid(32, 32, 1.0, 0.2 * torch.randn(32, 32), periodic=True)).sample()
     assert rs.Fill(rs.Ising.grid(32, 32, 0.38), initial_steps=1).sample().shape == (32, 32)
 
 

@@ -199,6 +199,7 @@ def _quickest(op: Any, args: Any, kwargs: Any) -> Any:
     """A tensor's own method takes half the time of the same operation by its overload."""
     name = op.overloadpacket.__name__
     is_plain = isinstance(args[0], Tensor) and not kwargs
+    is_plain &= len(args) < 3 or name not in ("add", "sub")  # those take alpha by name
     return getattr(Tensor, name) if name in _METHODS and is_plain else op
 
 
