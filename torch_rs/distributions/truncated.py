@@ -175,9 +175,7 @@ class Truncated(ProductSampler):
         return inner._leaves
 
     def _tensors(self) -> list[Tensor]:
-        if self._road is None:
-            return super()._tensors()
-        return [value for value in self._road.parameters if isinstance(value, Tensor)]
+        return super()._tensors() if self._road is None else self._road.tensors()
 
     def _short_draw(self, sample_shape: Sequence[int] | int, generator: Generator) -> Tensor | None:
         shape, limits = (*as_shape(sample_shape), *self._batch_shape), self._limits

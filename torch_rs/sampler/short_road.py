@@ -42,7 +42,6 @@ class Ends(NamedTuple):
 
     loc: Tensor
     step: Tensor  # the scale, negative where it is mirrored
-    log_scale: Tensor
     z: Tensor  # (2, *batch)
     log_tail: Tensor  # beyond the nearer end
     share: Tensor  # of that tail, negated
@@ -53,7 +52,7 @@ class Ends(NamedTuple):
 class ShortRoad:
     def __init__(self, tails: Tails, base: Any, low: Edge, high: Edge) -> None:
         self.tails, self.base, self.low, self.high = tails, base, low, high
-        self._kept: tuple[list[Tensor], Ends | None] | None = None
+        self._kept: tuple[Tensor, Ends | None] | None = None
 
     @staticmethod
     def of(base: Any, low: Any, high: Any) -> "ShortRoad | None":
@@ -79,33 +78,34 @@ class ShortRoad:
     def parameters(self) -> tuple[Any, ...]:
         return self.base.loc, self.base.scale, self.low, self.high
 
+    def tensors(self) -> list[Tensor]:
+        return [value for value in self.parameters if isinstance(value, Tensor)]
+
     def ends(self) -> Ends | None:
-        """Kept while the parameters have the same values. Either way it takes two host reads."""
+        """Kept while the parameters have the same values. Measuring them takes two host reads."""
         if forward_ad._current_level >= 0 or under_torch_func():
             return None
-        kept, now = self._kept, [value for value in self.parameters if isinstance(value, Tensor)]
-        usable = kept and kept[0][0].is_inference() == torch.is_inference_mode_enabled()
-        if not (kept and usable and all(map(torch.equal, kept[0], now))):
-            with torch.no_grad():
-                copies = [tensor.clone() for tensor in now]
-                kept = self._kept = copies, self._measure(copies[0].to(WORK), copies[1].to(WORK))
+        tensors = [v.detach() if v.requires_grad else v for v in self.tensors()]
+        kept, now = self._kept, torch.stack(torch.broadcast_tensors(*tensors))
+        if not (kept and kept[0].is_inference() == now.is_inference() and kept[0].equal(now)):
+            kept = self._kept = now, self._measure(*now.double().unbind()) if now.numel() else None
         return kept[1]
 
-    def _measure(self, loc: Tensor, scale: Tensor) -> Ends | None:
-        z = torch.stack(torch.broadcast_tensors(*(loc - widened(e) for e in (self.low, self.high))))
-        if not z.numel():
-            return None
-        against = z.div_(scale).clamp_(-ENDLESS, ENDLESS)
-        side, z = -torch.add(*against), torch.maximum(-against, against.flip(0))
+    def _measure(self, loc: Tensor, scale: Tensor, *edges: Tensor) -> Ends | None:
+        low = edges[0] if isinstance(self.low, Tensor) else self.low
+        high = edges[-1] if isinstance(self.high, Tensor) else self.high
+        against = torch.stack([loc - low, loc - high]).div_(scale).clamp_(-ENDLESS, ENDLESS)
+        along = against.neg()
+        side, z = along.sum(0), torch.maximum(along, against.flip(0))
         depth = z[0].max().item()
         if not depth <= self.tails.reach:
             return None
-        near, far = self.tails.log_tail(z, depth > self.tails.shallow)
-        share, log_scale = far.sub_(near).expm1_(), scale.log()
-        least = -torch.add(share, log_scale - log_scale).max().item()  # NaN for a bad scale
+        near, far = self.tails.log_tail(z, depth > self.tails.shallow).unbind()
+        share = far.sub_(near).expm1_()
+        least = -torch.maximum(share, scale.sign().neg_()).max().item()
         if not least > _NARROW:
             return None
-        return Ends(loc, scale.copysign(side), log_scale, z, near, share, depth, least)
+        return Ends(loc, scale.copysign(side), z, near, share, depth, least)
 
     def draw(self, shape: Sequence[int], generator: Generator) -> Tensor | None:
         ends = self.ends()
@@ -117,7 +117,7 @@ class ShortRoad:
         """With their levels, and in standard units."""
         level = uniform(shape, ends.loc.device, generator)
         log_tail = (level * ends.share).log1p_().add_(ends.log_tail)
-        z = self.tails.inverse(log_tail, ends.depth > self.tails.shallow).clamp_(*ends.z)
+        z = self.tails.inverse(log_tail, ends.depth > self.tails.shallow).clamp_(*ends.z.unbind())
         return self.confine(torch.addcmul(ends.loc, ends.step, z).to(self.base.loc.dtype)), level, z
 
     def log_prob(self, value: Tensor) -> Tensor | None:
@@ -191,8 +191,8 @@ def _by_parameter(
     """
     mirrored = ends.step < 0 if wanted[2] or wanted[3] else None
     return [
-        shift - torch.add(*by_z) if wanted[0] else None,
-        (stretch - torch.add(*by_z * ends.z)) * ends.step.sign() if wanted[1] else None,
+        shift - by_z.sum(0) if wanted[0] else None,
+        (stretch - (by_z * ends.z).sum(0)) * ends.step.sign() if wanted[1] else None,
         *(torch.where(mirrored, by_z[1 - k], by_z[k]) if wanted[2 + k] else None for k in (0, 1)),  # type: ignore[arg-type]
     ]
 
@@ -238,7 +238,7 @@ class _LogProb(torch.autograd.Function):
         z = torch.where(inside, (value.to(WORK) - ends.loc) / ends.step, 0.0)
         log_unit = road.tails.log_height - ends.share.neg().log_().add_(ends.log_tail)
         ctx.found, ctx.inputs = (road, ends, inside, z, log_unit), (value, *parameters)
-        log_prob = road.tails.kernel(z).add_(log_unit - ends.log_scale)
+        log_prob = road.tails.kernel(z).add_(log_unit - ends.step.abs().log_())
         return torch.where(inside, log_prob, -math.inf).to(
             torch.promote_types(parameters[0].dtype, value.dtype)
         )
