@@ -149,6 +149,9 @@ def supports():
 
 
 def test_stored_supports_open():
+    transform = torch.distributions.ExpTransform()
+    if transform.inv is not transform._inv:
+        pytest.skip("this torch cannot read a transform that a later torch has stored")
     with torch.device("cpu"):
         base, stored = pickle.loads((FOLDER / "format-1-supports.pickle").read_bytes())
         assert base is rs.Sampler
