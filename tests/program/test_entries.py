@@ -165,6 +165,8 @@ def compare(key, args, kwargs, place, literal):
     except NoProof:
         return False
     for value in variants(operand, wild):
+        if value.dtype == torch.int64 and not value.double().long().equal(value):
+            continue  # the unknown is a float64, which has no such integer
         try:
             expected = call(value)
         except RuntimeError:  # an integer division by zero, say
