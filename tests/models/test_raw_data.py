@@ -14,7 +14,7 @@ from hypothesis.extra import numpy as arrays
 from pyro import plate, sample
 
 import torch_rs as rs
-from tests.harness import assert_close
+from tests.harness import assert_close, assert_mean
 from tests.regression import LineLaw, line, line_data
 from torch_rs.engine.arrays import as_data
 
@@ -66,6 +66,18 @@ def test_a_data_frame_gives_its_columns_and_missing_entries_are_nan():
     posterior = rs.Posterior(lambda d: line(d.x, d["y"], d.y == d.y), (frame,))
     assert posterior.exactness == "proved"
     assert_close(posterior.log_evidence, LineLaw(x[1:], y[1:]).log_evidence, 0, 0.01)
+
+
+@pytest.mark.parametrize("event", [0, 1])
+def test_a_missing_count_is_named_and_the_remedy_works(event):
+    def model(y, hidden):
+        rate = pyro.sample("rate", pd.Gamma(1.0, 1.0))
+        pyro.sample("y", pd.Poisson(rate).expand([4]).mask(~hidden(y)).to_event(event), obs=y)
+
+    y = Series([None, 3, None, 4], dtype="Int64", index=list("dcba"))
+    with pytest.raises(ValueError, match=r"'y'.*missing or NaN.*position \[2\].*mask"):
+        rs.Posterior(model, (y, lambda y: torch.arange(4) == 0))
+    assert_mean(rs.Posterior(model, (y, torch.isnan)).sample((4000,))["rate"], 8 / 3)
 
 
 def test_a_model_may_convert_its_arrays_itself():

@@ -35,6 +35,7 @@ class ModelRun(Outermost):
         self.margins: dict[str, list[Margin]] = {}
         self.current: Any = None  # the site that is being read
         self._observed: dict[str, tuple[Tensor, Any]] = {}  # with the mask
+        self._laws: dict[str, Any] = {}  # of the observed sites
 
     def log_joint(self) -> Tensor:
         sums = (density.sum() if density.dim() else density for density in self.densities.values())
@@ -58,6 +59,16 @@ class ModelRun(Outermost):
             elif not self.densities[name].isfinite().all():
                 found[name] = "a zero or NaN density"
         return found
+
+    def missing(self, name: str) -> Tensor:
+        """The indices of a site's observations that are NaN, and that no mask hides."""
+        if name not in self._observed:
+            return self._like.new_zeros(0)
+        fn, (value, mask) = self._laws[name], self._observed[name]
+        while isinstance(fn, torch.distributions.Independent):
+            fn, mask = fn.base_dist, before(mask, fn.reinterpreted_batch_ndims)
+        inside = observed(fn, value, mask, self._like.dtype, self._wide)[1]
+        return (value.isnan() & ~before(inside, len(fn.event_shape))).nonzero()
 
     def _pyro_sample(self, site: Any) -> None:
         name, fn = site["name"], site["fn"]
@@ -91,7 +102,7 @@ class ModelRun(Outermost):
         self.densities[name] = torch.where(
             inside, values * scale if _weighs(scale) else values, -math.inf
         ).sum()
-        self._observed[name] = value, mask
+        self._observed[name], self._laws[name] = (value, mask), fn
 
     def _latent(self, message: Any, fn: Any, mask: Any, scale: Any) -> Any:
         """Chooses its value, and returns the mask under which its parameters matter."""

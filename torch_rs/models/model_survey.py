@@ -217,6 +217,12 @@ def some_points(structure: Structure, thoroughly: bool) -> Tensor:
     found = found or only_zero[:1]  # the right values for all rows at once are for a pass to find
     if not found:
         (name, complaint), _ = complaints.most_common(1)[0]
+        if name != "?" and len(gaps := run.missing(name)):
+            raise ValueError(
+                f"site {name!r} has {complaint}: its data are missing or NaN, first at position "
+                f"{gaps[0].tolist()}. Drop such rows, or hide them by .mask(~y.isnan()) on its "
+                "distribution, before any to_event."
+            )
         raise ValueError(
             f"site {name!r} has {complaint}, wherever we try. Check that its data are finite and "
             "lie in its support, and that its parameters are valid. If few values of the latents "
