@@ -9,10 +9,10 @@ from scipy import stats
 
 import torch_rs as rs
 from tests.harness import DRAWS, assert_close, assert_fits, assert_mean, grid_cdf
+from torch_rs.engine import storages
 from torch_rs.program import operations
 from torch_rs.program.rules import curves
 from torch_rs.readers.agreement import Translation
-from torch_rs.recording import recorder
 
 T = torch.tensor
 LINE = np.linspace(-12, 12, 200_001)
@@ -103,7 +103,7 @@ def test_a_wrong_rule_in_an_unknown_family(plant):
 
 
 def test_a_read_that_the_recorder_misses(monkeypatch):
-    monkeypatch.setattr(recorder, "_EXITS_FOR_LISTS", ())
+    monkeypatch.setattr(storages, "_EXITS_FOR_LISTS", ())
     likelihood = rs.Likelihood(lambda x: pd.Normal(torch.as_tensor([x, x]), 1.0), [5.0, 5.0])
     with pytest.warns(UserWarning, match=CAUGHT):
         assert_mean(rs.Product([pd.Normal(0.0, 2.0), likelihood]).sample((500,)), 40 / 9)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_rs.chains.clusters import cluster_roots
+from torch_rs.engine.segments import rows_of
 
 FORBIDDEN = -1e4  # a coupling whose exponential is 0 beside that of any field
 
@@ -30,8 +31,7 @@ class Agreements:
 
     def take(self, elements: Tensor | slice) -> "Agreements":
         couplings, fields, offset = (
-            own if len(own) == 1 else own[elements]
-            for own in (self.couplings, self.fields, self.offset)
+            rows_of(own, elements) for own in (self.couplings, self.fields, self.offset)
         )
         return replace(self, couplings=couplings, fields=fields, offset=offset)
 

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
+from torch_rs.chains.coalescence import forward_path
 from torch_rs.engine.device import WORK, evenly, spans
 from torch_rs.engine.limits import poll
 from torch_rs.engine.random import Generator, fixed_generator
@@ -73,13 +74,6 @@ class _Trial:
 
     # Single runs
 
-    def _path(self, chain: "Chain", count: int, steps: int) -> list[Tensor]:
-        path = [chain.start(count)]
-        for _ in range(steps):
-            poll()
-            path.append(chain.step(path[-1], self.generator))
-        return path
-
     def _covers(self, chain: "Chain", path: list[Tensor]) -> Iterator[tuple[Any, Tensor]]:
         """Each with the state of the path that it must hold."""
         yield (cover := chain.everywhere(path[-1])), path[-1]
@@ -124,7 +118,7 @@ class _Trial:
         """Short paths show the most. The last is one of which nine in ten coalesce."""
         chain, lengths, steps = self._copies(_FEW), [], 1
         while steps <= _MOST_STEPS:
-            witness, path = _Witness(), self._path(chain, _FEW, steps)
+            witness, path = _Witness(), forward_path(chain, _FEW, steps, self.generator)
             for cover, state in self._covers(chain, path):
                 done = chain.coalesced(cover)
                 witness.note(cover, state, done)
@@ -144,7 +138,7 @@ class _Trial:
         parts = []
         for span in spans(self.count, _PATH_BYTES // (steps * self.state_bytes)):
             chain = self._copies(count := span.stop - span.start)
-            path = self._path(chain, count, steps)
+            path = forward_path(chain, count, steps, self.generator)
             ((cover, _),) = deque(self._covers(chain, path), 1)
             parts.append(self._values(chain, path[-1], count)[chain.coalesced(cover)])
         return torch.cat(parts)

@@ -30,7 +30,7 @@ class Steps(NamedTuple):
     most: int
 
 
-def _forward(chain: "Chain", count: int, steps: int, generator: Generator) -> list[Tensor]:
+def forward_path(chain: "Chain", count: int, steps: int, generator: Generator) -> list[Tensor]:
     path = [chain.start(count)]
     for _ in range(steps):
         poll()
@@ -137,7 +137,7 @@ class FillStage(OneTryStage):
             count = max(1, min(count, _PATH_BYTES // (steps * self.state_bytes)))
             spread = torch.arange(count, device=self.device) * len(among) // count
             chain = self.chain.select(among[spread])
-            path = _forward(chain, count, steps, generator)
+            path = forward_path(chain, count, steps, generator)
             needed = _backward(chain, path, generator, self._if_stuck, every=1 + steps // 24)
             found = needed[needed.isfinite()]
             if len(found) >= 0.85 * count:
@@ -154,7 +154,7 @@ class FillStage(OneTryStage):
     def propose(self, elements: Tensor | None, count: int, generator: Generator) -> Proposals:
         assert elements is not None
         chain = self.chain.select(elements)
-        path = _forward(chain, len(elements), self.steps, generator)
+        path = forward_path(chain, len(elements), self.steps, generator)
         outcomes = torch.stack(
             [
                 _backward(chain, path, generator, self._if_stuck).isfinite()

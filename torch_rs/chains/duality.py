@@ -22,6 +22,7 @@ from torch_rs.engine.device import WORK, chunk_size, spans
 from torch_rs.engine.limits import TimeUp, inner_watch
 from torch_rs.engine.loop import Loop
 from torch_rs.engine.random import Generator, random_bits, uniform
+from torch_rs.engine.segments import rows_of
 from torch_rs.engine.slots import Slots
 from torch_rs.engine.stage import Chunk, OneTryStage, Proposals, Stage, Status, decide
 from torch_rs.errors import BudgetError, Fault
@@ -80,7 +81,7 @@ class Dual:
         duals, sites = duals.T.contiguous(), self.primal.model.num_sites
         if not self.grid.is_torus:
             duals[-1] = 0
-        chance = -torch.expm1(-_of(self._coupling, elements))
+        chance = -torch.expm1(-rows_of(self._coupling, elements))
         noise = uniform((faces.shape[1], count), duals.device, generator, real)
         is_open = (duals[faces[0]] == duals[faces[1]]) & (noise < chance.to(real))
         roots, num_edges = _clusters(self.primal.model.pairs, sites, ~is_open), (~is_open).sum(0)
@@ -106,7 +107,7 @@ class Dual:
         self, roots: Tensor, is_root: Tensor, elements: Tensor, generator: Generator
     ) -> tuple[Tensor, Tensor]:
         """Each cluster's state given its fields, whose mean weight is the cluster's."""
-        own = _of(self.fields, elements).transpose(0, 1).expand(*roots.shape, -1).flatten(0, 1)
+        own = rows_of(self.fields, elements).transpose(0, 1).expand(*roots.shape, -1).flatten(0, 1)
         places = is_root.flatten().nonzero()[:, 0]
         totals = torch.zeros_like(own).index_add_(0, roots.flatten(), own)[places]
         noise = uniform(totals.shape, totals.device, generator).log_().neg_().log_()
@@ -114,11 +115,7 @@ class Dual:
         states[places] = (totals - noise).argmax(1).byte()
         weights = totals.new_zeros(len(elements))
         weights.index_add_(0, places % len(elements), _log_mean(totals))
-        return states, weights - _of(self.log_bound, elements)
-
-
-def _of(values: Tensor, elements: Tensor) -> Tensor:
-    return values if len(values) == 1 else values[elements]
+        return states, weights - rows_of(self.log_bound, elements)
 
 
 def _log_mean(logs: Tensor) -> Tensor:

@@ -10,6 +10,8 @@ from torch_rs.chains.bounding import Bounding
 from torch_rs.chains.chain import Chain
 from torch_rs.chains.colouring import Colouring
 from torch_rs.chains.heat_bath import HeatBath, TwoStates
+from torch_rs.engine.segments import rows_of
+from torch_rs.readers.staleness import identical
 
 
 class Sweeps(Chain):
@@ -27,7 +29,7 @@ class Sweeps(Chain):
         self.real, self.labels = real, labels
         self.attracts = (self.model.couplings >= 0).all(1) & (not model.is_hard)
         self.kind = TwoStates if model.num_states == 2 and not model.is_hard else Bounding
-        if earlier and "colouring" in vars(earlier) and _are_same(earlier.model, model):
+        if earlier and "colouring" in vars(earlier) and identical(earlier.model.pairs, model.pairs):
             self.colouring = earlier.colouring
 
     @cached_property
@@ -36,8 +38,8 @@ class Sweeps(Chain):
 
     def named(self, elements: Tensor, states: Tensor) -> Tensor:
         """The draws for states `(elements, sites)`."""
-        if (swapped := self.swapped) is not None:
-            states = states ^ (swapped if len(swapped) == 1 else swapped[elements])
+        if self.swapped is not None:
+            states = states ^ rows_of(self.swapped, elements)
         return self.labels.index_select(0, states.flatten().int()).view(states.shape)
 
     def select(self, elements: Tensor) -> HeatBath:
@@ -48,7 +50,3 @@ class Sweeps(Chain):
         couplings, states = self.model.couplings, self.model.num_states
         cost = max(numbers, couplings.shape[1] if len(couplings) > 1 else 0)
         return cost if self.kind is TwoStates else cost * states
-
-
-def _are_same(one: Agreements, other: Agreements) -> bool:
-    return one.pairs.device == other.pairs.device and one.pairs.equal(other.pairs)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_rs.chains.chain import Chain
 from torch_rs.engine.magnitudes import TINY
 from torch_rs.engine.random import Generator, uniform
-from torch_rs.engine.segments import running_sum
+from torch_rs.engine.segments import rows_of, running_sum
 
 
 @dataclass
@@ -94,7 +94,7 @@ class GumbelWalk(Walk):
         targets, probs = self._row(later)
         finish = times.gather(1, winner)
         times.scatter_(1, winner, 0.0).scatter_add_(1, targets, finish * probs)
-        speeds = rows.probs if len(rows.probs) == 1 else rows.probs[self.elements]
+        speeds = rows_of(rows.probs, self.elements)
         pace = times.clamp_(min=TINY).reciprocal_().index_select(1, rows.targets.flatten())
         choice = pace.view(-1, *rows.targets.shape).mul_(speeds).max(2).indices
         moved = rows.targets.T.gather(0, choice).scatter_(1, later[:, None], winner)

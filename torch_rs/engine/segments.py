@@ -14,6 +14,11 @@ def pick_shared(values: Tensor, index: Tensor | None) -> Tensor:
     return values if index is None or len(values) == 1 else pick(values, index)
 
 
+def rows_of(values: Tensor, elements: Tensor | slice) -> Tensor:
+    """`values[elements]`, where a single row stands for all."""
+    return values if len(values) == 1 else values[elements]
+
+
 def segment_sum(values: Tensor, owner: Tensor, size: int) -> Tensor:
     return values.new_zeros(size).scatter_add(0, owner, values)
 

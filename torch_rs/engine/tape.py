@@ -13,18 +13,17 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
+from torch_rs.engine.storages import layout_of, storage_of, storage_size, taken_out
 from torch_rs.engine.thread_state import DispatchMode, FunctionMode
 
 aten = torch.ops.aten
 Replay = Callable[..., list[Tensor] | None]  # None if a guard fails
 
 _MOST_STEPS, _MOST_HELD, _MOST_COMPUTED = 5000, 1 << 17, 1 << 23  # the last two in numbers
-_EXITS = {"tolist", "numpy", "__array__", "__dlpack__"}  # reads that pass no operation
 _METHODS = {"abs", "add", "all", "amax", "amin", "any", "clamp", "div", "eq", "exp", "expand", "ge"}
 _METHODS |= {"gather", "gt", "le", "log", "lt", "masked_fill", "maximum", "minimum", "mul", "ne"}
 _METHODS |= {"neg", "pow", "select", "sub", "sum", "unsqueeze", "view"}
 _INTEGERS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
-_FROM_LISTS = {"tensor", "new_tensor", "as_tensor", "asarray", "new"}
 
 
 class _Line(NamedTuple):
@@ -38,14 +37,6 @@ class _Line(NamedTuple):
 def bits_of(tensor: Tensor) -> Tensor:
     """As floats, 0 equals -0 and NaN nothing."""
     return tensor.view(_INTEGERS[tensor.itemsize]) if tensor.is_floating_point() else tensor
-
-
-def _storage(tensor: Tensor) -> int:
-    return tensor.untyped_storage()._cdata
-
-
-def _layout(tensor: Tensor) -> tuple[Any, ...]:
-    return tuple(tensor.shape), tensor.stride(), tensor.storage_offset()
 
 
 def _tensors_in(values: Any) -> list[Tensor]:
@@ -90,7 +81,7 @@ class Tape(DispatchMode):
 
     def _bind(self, tensor: Tensor) -> str:
         name = self._names[id(tensor)] = f"v{len(self._alive)}"
-        self._storages[name] = _storage(tensor)
+        self._storages[name] = storage_of(tensor)
         self._alive.append(tensor)
         return name
 
@@ -99,7 +90,7 @@ class Tape(DispatchMode):
         return name
 
     def _follows(self, tensor: Tensor) -> bool:
-        return id(tensor) in self._names or _storage(tensor) in self._bases
+        return id(tensor) in self._names or storage_of(tensor) in self._bases
 
     def _code(self, value: Any, reads: list[str]) -> str:
         if isinstance(value, list | tuple):
@@ -107,30 +98,32 @@ class Tape(DispatchMode):
         if not isinstance(value, Tensor):
             return self._constant(value)
         if not self._follows(value):
-            reads.append(self._constant(self._whole(value).as_strided(*_layout(value))))
+            reads.append(self._constant(self._whole(value).as_strided(*layout_of(value))))
             return reads[-1]
         if id(value) not in self._names:  # a view from before its storage was overwritten
-            base, dtype = self._bases[_storage(value)]
+            base, dtype = self._bases[storage_of(value)]
             self._is_usable &= dtype == value.dtype
             name = self._bind(value)
-            self._lines.append(_Line(f"{name} = {base}.as_strided{_layout(value)}", [base], [name]))
+            self._lines.append(
+                _Line(f"{name} = {base}.as_strided{layout_of(value)}", [base], [name])
+            )
         reads.append(self._names[id(value)])
         return reads[-1]
 
     def _whole(self, tensor: Tensor) -> Tensor:
         """A copy of its storage as it is now."""
-        size = tensor.untyped_storage().nbytes() // tensor.element_size()
+        size = storage_size(tensor)
         self._computed += size
         return tensor.detach().as_strided((size,), (1,), 0).clone()
 
     def _overwrite(self, tensor: Tensor) -> None:
         """Each replay needs a copy of its own of a constant that is written into."""
-        self._is_usable &= _storage(tensor) not in self._given
+        self._is_usable &= storage_of(tensor) not in self._given
         if not self._follows(tensor):
             whole = self._whole(tensor)
             source, name = self._constant(whole), self._bind(whole)
-            self._storages[name], self._bases[_storage(tensor)] = (
-                _storage(tensor),
+            self._storages[name], self._bases[storage_of(tensor)] = (
+                storage_of(tensor),
                 (name, whole.dtype),
             )
             self._lines.append(_Line(f"{name} = {source}.clone()", [source], [name]))
@@ -149,7 +142,7 @@ class Tape(DispatchMode):
         parts += [f"{name}={self._code(value, reads)}" for name, value in kwargs.items()]
         call = f"{self._constant(_quickest(func, args, kwargs))}({', '.join(parts)})"
         result = func(*args, **kwargs)
-        self._note(func, call, reads, result, [_storage(tensor) for tensor in written])
+        self._note(func, call, reads, result, [storage_of(tensor) for tensor in written])
         self._is_usable &= len(self._lines) < _MOST_STEPS and self._computed < _MOST_COMPUTED
         return result
 
@@ -209,10 +202,6 @@ class _Exits(FunctionMode):
         self.tape = tape
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name = getattr(func, "__name__", "")
-        if name in _EXITS or name in _FROM_LISTS:
-            given = [*args, *(kwargs or {}).values()]
-            read = given if name in _EXITS else [g for g in given if isinstance(g, list | tuple)]
-            for tensor in _tensors_in(read):
-                self.tape.note_read(tensor)
+        for tensor in _tensors_in(taken_out(getattr(func, "__name__", ""), args, kwargs)):
+            self.tape.note_read(tensor)
         return func(*args, **(kwargs or {}))

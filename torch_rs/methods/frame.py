@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_rs.engine.device import evenly
+from torch_rs.engine.segments import rows_of
 from torch_rs.methods.modes import Modes, find_modes, limits_of
 from torch_rs.methods.straightening import Straightening
 from torch_rs.program.affine import INPUT, Affine, Linear
@@ -75,7 +76,7 @@ class Frame:
         return values - slopes.log().sum(-1)
 
     def _unwhitened(self, z: Tensor, elements: Tensor) -> Tensor:
-        centre, matrix = (t if len(t) == 1 else t[elements] for t in (self.centre, self.matrix))
+        centre, matrix = (rows_of(t, elements) for t in (self.centre, self.matrix))
         return centre + Linear(matrix, None, z.shape[-1]).apply(z)
 
     def unknown(self, z: Tensor, elements: Tensor) -> Tensor:
@@ -96,9 +97,7 @@ class Frame:
 
     def log_normal(self, z: Tensor, elements: Tensor) -> Tensor:
         """Laplace's approximation of `log_density`."""
-        height, matrix = (
-            t if len(t) == 1 else t[elements] for t in (self._modes.height, self._to_standard)
-        )
+        height, matrix = (rows_of(t, elements) for t in (self._modes.height, self._to_standard))
         return height - Linear(matrix, None, z.shape[-1]).apply(z).square_().sum(-1) / 2
 
     def _gaps(self, wide: Tensor) -> Tensor:

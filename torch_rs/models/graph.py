@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_rs.engine.random import Generator
+from torch_rs.engine.segments import rows_of
 from torch_rs.program.affine import INPUT, Affine, Linear
 from torch_rs.program.builder import Builder
 from torch_rs.program.dependence import entries_behind
@@ -133,7 +134,7 @@ class FactorGraph:
         build, nodes = builder_for(self.in_logs[free]), self.build.nodes
 
         def own(x: Affine) -> Affine:
-            return x.map(lambda tensor: tensor if len(tensor) == 1 else tensor[elements])
+            return x.map(lambda tensor: rows_of(tensor, elements))
 
         sums = [own(self.total([factor])) for factor in self.factors]
         nodes = {

@@ -34,8 +34,7 @@ class ModelRun(Outermost):
         self.labels: dict[str, tuple[str, tuple[str, ...]]] = {}  # the family and the plates
         self.margins: dict[str, list[Margin]] = {}
         self.current: Any = None  # the site that is being read
-        self._observed: dict[str, tuple[Tensor, Any]] = {}  # with the mask
-        self._laws: dict[str, Any] = {}  # of the observed sites
+        self._observed: dict[str, tuple[Any, Tensor, Any]] = {}  # the law, data and mask
 
     def log_joint(self) -> Tensor:
         sums = (density.sum() if density.dim() else density for density in self.densities.values())
@@ -46,7 +45,7 @@ class ModelRun(Outermost):
 
     def has_finite_data(self) -> bool:
         return all(
-            mask is not None or value.isfinite().all() for value, mask in self._observed.values()
+            mask is not None or value.isfinite().all() for _, value, mask in self._observed.values()
         )
 
     def complaints(self) -> dict[str, str]:
@@ -64,7 +63,7 @@ class ModelRun(Outermost):
         """The indices of a site's observations that are NaN, and that no mask hides."""
         if name not in self._observed:
             return self._like.new_zeros(0)
-        fn, (value, mask) = self._laws[name], self._observed[name]
+        fn, value, mask = self._observed[name]
         while isinstance(fn, torch.distributions.Independent):
             fn, mask = fn.base_dist, before(mask, fn.reinterpreted_batch_ndims)
         inside = observed(fn, value, mask, self._like.dtype, self._wide)[1]
@@ -102,12 +101,12 @@ class ModelRun(Outermost):
         self.densities[name] = torch.where(
             inside, values * scale if _weighs(scale) else values, -math.inf
         ).sum()
-        self._observed[name], self._laws[name] = (value, mask), fn
+        self._observed[name] = fn, value, mask
 
     def _latent(self, message: Any, fn: Any, mask: Any, scale: Any) -> Any:
         """Chooses its value, and returns the mask under which its parameters matter."""
         name, fn = message["name"], with_sample_shape(message, fn)
-        data, seen = self._observed.get(twin_of(name) or "", (None, None))
+        _, data, seen = self._observed.get(twin_of(name) or "", (None, None, None))
         if isinstance(seen, Tensor) and _fits(seen, fn.batch_shape) and _fits(mask, fn.batch_shape):
             # A row that neither site counts gets its prior, for the model may go on with it.
             scale = torch.where(mask, scale, 1.0) if _weighs(scale) else scale

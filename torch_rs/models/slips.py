@@ -34,7 +34,7 @@ class FirstRun(ModelRun):
         if role != "plate":
             self.outlines[name] = Outline.of(site, role)
         if role == "observed":
-            self._repeats += _repetition(name, site["fn"], *self._observed[name])
+            self._repeats += _repetition(name, *self._observed[name])
         elif role == "latent" and twin_of(name) not in self.outlines:
             frames = (frame for frame, _ in traceback.walk_stack(sys._getframe()))
             if frame := next((f for f in frames if not is_library(f.f_code.co_filename)), None):

@@ -15,6 +15,7 @@ from torch_rs.engine.arrays import array_cure
 from torch_rs.engine.device import under_torch_func, unexpanded
 from torch_rs.engine.limits import poll
 from torch_rs.engine.random import is_switched_off
+from torch_rs.engine.storages import layout_of, storage_of, storage_size, taken_out
 from torch_rs.engine.thread_state import DispatchMode, outside_inference, without_reads
 from torch_rs.engine.validation import Unvalidated
 from torch_rs.errors import Fault, users_line
@@ -33,8 +34,6 @@ from torch_rs.recording.recording import (
 
 _SHAPE_ONLY = {aten.zeros_like, aten.ones_like, aten.full_like, aten.empty_like}
 _SHAPE_ONLY |= {aten.new_zeros, aten.new_ones, aten.new_full, aten.new_empty}
-_EXITS = ("numpy", "__array__", "__dlpack__", "tolist", "tensor", "new_tensor")
-_EXITS_FOR_LISTS = ("as_tensor", "asarray", "new")  # they read the tensors in a list as numbers
 _CONTROL_FLOW = "reads a value of the unknown into Python, as control flow does"
 
 
@@ -90,14 +89,6 @@ def note_step(op: Any, args: list[Any], result: Tensor) -> Tensor:
     return result
 
 
-def _storage(tensor: Tensor) -> int:
-    return tensor.untyped_storage()._cdata if tensor.layout == torch.strided else id(tensor)
-
-
-def _size(tensor: Tensor) -> int:
-    return tensor.untyped_storage().nbytes() // tensor.element_size()
-
-
 @dataclass
 class _Memory:
     """A storage that depends on the inputs. Writing through one view changes all the others."""
@@ -131,9 +122,7 @@ class _Exits(Unvalidated):
         return result
 
     def _call(self, name: str, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
-        if name in _EXITS or name in _EXITS_FOR_LISTS:
-            given = [*args, *(kwargs or {}).values()]
-            read = given if name in _EXITS else [g for g in given if isinstance(g, list | tuple)]
+        if read := taken_out(name, args, kwargs):
             flaw = f"takes the unknown out of torch, to NumPy or Python, by {name}"
             self.recorder.object_to_reading(mapped(bare, read), flaw, name == "__array__")
         if (
@@ -200,7 +189,7 @@ class _Recorder(DispatchMode):
             raise IsRandom(self._draws[drawn[0]], places, self._stream)
 
     def follows(self, value: Any) -> bool:
-        return isinstance(value, Tensor) and _storage(value) in self._memories
+        return isinstance(value, Tensor) and storage_of(value) in self._memories
 
     def follows_wrapped(self, value: Any) -> bool:
         """For code above the dispatcher, where a tensor may be one of `torch.func`."""
@@ -211,13 +200,13 @@ class _Recorder(DispatchMode):
         """What stands for a value in a step."""
         if not isinstance(value, Tensor):
             return value
-        memory = self._memories.get(_storage(value))
+        memory = self._memories.get(storage_of(value))
         if memory is None:
             constant = Constant(value)
-            self._constants.setdefault(_storage(value), []).append(constant)
+            self._constants.setdefault(storage_of(value), []).append(constant)
             return constant
         if id(value) not in memory.views:
-            places = Constant(_places(value, _layout(value)))
+            places = Constant(_places(value, layout_of(value)))
             self._bind(
                 value,
                 self._emit(aten.index.Tensor, [self._flat(memory, value), [places]], value),
@@ -259,7 +248,7 @@ class _Recorder(DispatchMode):
     def _preserve(self, target: Any) -> None:
         """Keep the earlier value of constants that are about to be overwritten."""
         for tensor in leaves(target):
-            for constant in self._constants.pop(_storage(tensor), ()):
+            for constant in self._constants.pop(storage_of(tensor), ()):
                 if constant.tensor.requires_grad or constant.tensor in self.wrappers:
                     self.object("overwrites a tensor that requires a gradient")
                 constant.tensor = constant.tensor.clone()
@@ -277,10 +266,13 @@ class _Recorder(DispatchMode):
         if twin is None or not isinstance(target, Tensor):
             self.object(f"writes into a tensor, by {name}")
             return func(*args, **kwargs)
-        named, memory = mapped(self.name, [operands, kwargs]), self._memories.get(_storage(target))
+        named, memory = (
+            mapped(self.name, [operands, kwargs]),
+            self._memories.get(storage_of(target)),
+        )
         self._preserve(target)
         if memory is None:
-            layout = ((_size(target),), (1,), 0)
+            layout = ((storage_size(target),), (1,), 0)
             memory = _Memory((layout, Constant(target.as_strided(*layout).clone())))
         fresh = target if is_random(func) else twin(*operands, **kwargs)
         result = func(*args, **kwargs)
@@ -290,22 +282,22 @@ class _Recorder(DispatchMode):
         if fresh.dtype != target.dtype:
             (slot,) = self._step(aten._to_copy.default, [slot], {"dtype": target.dtype}, [target])
         if torch.Tag.inplace_view not in func.tags:
-            if target.numel() == _size(target):
-                memory.whole = _layout(target), slot
+            if target.numel() == storage_size(target):
+                memory.whole = layout_of(target), slot
             else:
                 parts = [
                     self._flat(memory, target),
-                    [Constant(_places(target, _layout(target)))],
+                    [Constant(_places(target, layout_of(target)))],
                     slot,
                 ]
                 memory.whole = (
-                    ((_size(target),), (1,), 0),
+                    ((storage_size(target),), (1,), 0),
                     self._emit(
-                        aten.index_put.default, parts, _Kind((_size(target),), target.dtype)
+                        aten.index_put.default, parts, _Kind((storage_size(target),), target.dtype)
                     ),
                 )
             memory.views.clear()
-        self._memories[_storage(target)] = memory
+        self._memories[storage_of(target)] = memory
         self._bind(target, slot)
         return result
 
@@ -313,7 +305,7 @@ class _Recorder(DispatchMode):
         return self.follows(index) and index.dtype == torch.bool
 
     def _flat(self, memory: _Memory, like: Tensor) -> Slot | Constant:
-        (layout, value), size = memory.whole, _size(like)
+        (layout, value), size = memory.whole, storage_size(like)
         if layout == ((size,), (1,), 0):
             return value
         parts = [Constant(like.new_zeros(size)), [Constant(_places(like, layout))], value]
@@ -340,7 +332,7 @@ class _Recorder(DispatchMode):
 
     def _bind(self, tensor: Tensor, slot: Slot) -> None:
         self._alive.append(tensor)
-        memory = self._memories.setdefault(_storage(tensor), _Memory((_layout(tensor), slot)))
+        memory = self._memories.setdefault(storage_of(tensor), _Memory((layout_of(tensor), slot)))
         memory.views[id(tensor)] = slot
 
 
@@ -372,12 +364,8 @@ def _functional_twin(op: Any) -> Any:
     return next((twin for twin in overloads if signature(twin) == signature(op)), None)
 
 
-def _layout(tensor: Tensor) -> tuple[Any, ...]:
-    return tuple(tensor.shape), tensor.stride(), tensor.storage_offset()
-
-
 def _places(like: Tensor, layout: tuple[Any, ...]) -> Tensor:
-    return torch.arange(_size(like), device=like.device).as_strided(*layout)
+    return torch.arange(storage_size(like), device=like.device).as_strided(*layout)
 
 
 def _reads_values(func: Any, args: Any, follows: Callable[[Any], bool]) -> bool:

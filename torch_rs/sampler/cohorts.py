@@ -24,7 +24,7 @@ from torch_rs.readers.log_factor import width_of
 from torch_rs.readers.staleness import identical
 from torch_rs.sampler.model_sampler import ModelSampler, named_where_done
 from torch_rs.sampler.scores import scorer
-from torch_rs.sampler.shapes import as_shape
+from torch_rs.sampler.shapes import as_shape, draw_counts
 
 _FAILURES = (ValueError, RuntimeError, IndexError, Fault)
 _PILOTS = 8  # data sets that must all fail before we blame the model
@@ -232,7 +232,7 @@ class Cohorts:
     @torch.no_grad()
     def _named_draws(self, shape: Sequence[int] | int, generator: Generator) -> dict[str, Tensor]:
         """Coordinates take twice the memory of float32 latents, so few are kept at a time."""
-        full, report = _checked(shape) + self.batch_shape, _Report()
+        full, report = draw_counts(as_shape(shape)) + self.batch_shape, _Report()
         count, named = full[:-1].numel(), self._blank(full[:-1].numel())
         done = torch.zeros(count, *self.batch_shape, dtype=torch.bool, device=self._device)
         for rows in spans(count, _BLOCK // (self._call.size * self.model.dimension)):
@@ -247,7 +247,7 @@ class Cohorts:
 
     def named_run(self, num_samples: int, generator: Generator) -> tuple[Run, Callable[..., Any]]:
         """Every proposal in it is a draw. With the map to the sites, as the cohorts are now."""
-        if len(shape := _checked(num_samples)) != 1:
+        if len(shape := draw_counts(as_shape(num_samples))) != 1:
             raise TypeError(f"run takes one number of draws, as in run(1000), not {num_samples}.")
         u, done = self._coordinates(shape[0], generator, report := _Report())
         self._require(report, lambda: self._named_where_done(u, done), done)
@@ -299,12 +299,6 @@ class Cohorts:
                 lines.append(max(alike, key=lambda own: len(own[1]))[0].explain())
         failures = sorted(report.failures.items())[:3]
         return "\n".join(lines + [f"Data set {place} fails: {error}" for place, error in failures])
-
-
-def _checked(shape: Sequence[int] | int) -> torch.Size:
-    if min(own := as_shape(shape), default=0) < 0:
-        raise ValueError(f"the number of draws cannot be negative, as in {tuple(own)}.")
-    return torch.Size(own)
 
 
 def _part(u: Tensor, sampler: ModelSampler, members: Tensor) -> Tensor:

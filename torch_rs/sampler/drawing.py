@@ -13,7 +13,7 @@ from torch_rs.engine.random import Generator
 from torch_rs.engine.record import Record
 from torch_rs.engine.slots import Slots
 from torch_rs.errors import BudgetError, Fault, batch_indices, name_elements
-from torch_rs.sampler.shapes import Layout
+from torch_rs.sampler.shapes import Layout, draw_counts
 
 if TYPE_CHECKING:
     from torch_rs.sampler.sampler import Sampler
@@ -39,8 +39,7 @@ def draw(
     make_slots: Callable[..., Slots] = Slots,
 ) -> Drawn:
     """A gradient needs the draws before rounding, which can be coarse beside their spread."""
-    if min(layout.full, default=0) < 0:
-        raise ValueError(f"the number of draws cannot be negative, as in {tuple(layout.full)}.")
+    draw_counts(layout.full)
     event, rounded, device = sampler._event_shape, sampler._dtype, sampler._device
     dtype = WORK if for_gradient and rounded.is_floating_point else rounded
     with Watch(sampler._limits, layout.count * layout.size) as watch, torch.no_grad():

@@ -59,6 +59,13 @@ def as_shape(sizes: Sequence[int] | int) -> tuple[int, ...]:
         ) from None
 
 
+def draw_counts(shape: Sequence[int]) -> torch.Size:
+    """That shape, unless a size in it is negative."""
+    if min(shape, default=0) < 0:
+        raise ValueError(f"the number of draws cannot be negative, as in {tuple(shape)}.")
+    return torch.Size(shape)
+
+
 def shape_of(value: object) -> torch.Size:
     return value.shape if isinstance(value, Tensor) else torch.Size()
 

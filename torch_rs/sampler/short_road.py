@@ -88,7 +88,7 @@ class ShortRoad:
         tensors = [v.detach() if v.requires_grad else v for v in self.tensors()]
         kept, now = self._kept, torch.stack(torch.broadcast_tensors(*tensors))
         if not (kept and kept[0].is_inference() == now.is_inference() and kept[0].equal(now)):
-            kept = self._kept = now, self._measure(*now.double().unbind()) if now.numel() else None
+            kept = self._kept = now, self._measure(*now.to(WORK).unbind()) if now.numel() else None
         return kept[1]
 
     def _measure(self, loc: Tensor, scale: Tensor, *edges: Tensor) -> Ends | None:

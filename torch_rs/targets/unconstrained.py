@@ -16,6 +16,7 @@ from torch_rs.engine.limits import poll
 from torch_rs.engine.magnitudes import REACH
 from torch_rs.engine.memo import Checks, Remembered, remembered
 from torch_rs.engine.random import Generator
+from torch_rs.engine.segments import rows_of
 from torch_rs.errors import shown
 from torch_rs.program.builder import Builder
 from torch_rs.program.lowering import lower
@@ -218,7 +219,7 @@ def unconstrained(target: Target) -> Unconstrained | None:
     (chart, start, in_logs), event = found, target.event_shape
 
     def mapped(u: Tensor, elements: Tensor) -> tuple[Tensor, Tensor]:
-        ends = (end if len(end) == 1 else end[elements] for end in (chart.low, chart.high))
+        ends = (rows_of(end, elements) for end in (chart.low, chart.high))
         x, change = chart.forward(u, *ends)
         return x.reshape(u.shape[:2] + event), change
 
