@@ -155,6 +155,13 @@ def test_small_glasses_come_from_a_list(sites, steps, seed):
         Law.of_spins((half + half.mT)[place], fields).check(draws[:, place])
 
 
+def test_a_list_gives_the_energy_to_one_percent():
+    couplings = -0.4 * (1 - torch.eye(5))
+    law = Law.of_spins(couplings, np.zeros(5))
+    draws = rs.Fill(rs.Ising(couplings), max_steps=1).sample((400_000,))
+    assert_mean(law.logs[law.codes(draws)], law.probs @ law.logs, sees=0.01)
+
+
 def test_twenty_frustrated_spins():
     half = torch.randn(20, 20).triu(1)
     sampler = rs.Fill(rs.Ising(half + half.T))

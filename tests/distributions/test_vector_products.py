@@ -10,7 +10,9 @@ from torch.distributions import constraints
 
 import torch_rs as rs
 from tests.harness import array, assert_close, assert_fits, assert_mean, assert_uniform
+from torch_rs.methods.importance import affordable_mass
 from torch_rs.methods.method import Job
+from torch_rs.methods.peaks import Peaks
 
 T = torch.tensor
 DRAWS = 20_000
@@ -96,3 +98,14 @@ def test_a_normaliser_without_a_hat_counts_both_modes():
     exact = [np.log((law.pdf(grid) * law.pdf(grid - own)).sum() * 0.04) for own in array(places)]
     assert product._cache()._without_a_hat(Job(1, 3, purpose="mass")) is not None
     assert_close(product.log_normalizer, exact, 0, 0.1)  # over three standard errors
+
+
+def test_a_normaliser_without_a_hat_is_unbiased():
+    """The elements are alike, and their estimates independent."""
+    places = T([3.0, 0.0]).expand(200, 2)
+    product = rs.Product([pd.MultivariateStudentT(3.0, k * places, torch.eye(2)) for k in (0, 1)])
+    grid = np.stack(np.meshgrid(*[np.arange(-30, 40, 0.2)] * 2), -1)
+    law = stats.multivariate_t([0, 0], df=3)
+    exact = (law.pdf(grid) * law.pdf(grid - array(places[0]))).sum() * 0.04
+    log_mass, _ = affordable_mass(Peaks(product._cache().target), budget=np.inf)
+    assert_mean(log_mass.exp() / exact, 1.0, sees=0.01)

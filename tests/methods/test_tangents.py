@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import torch_rs as rs
-from tests.harness import assert_fits, assert_uniform, grid_cdf
+from tests.harness import assert_fits, assert_mean, assert_uniform, grid_cdf
 
 T = torch.tensor
 pytestmark = pytest.mark.usefixtures("float64")
@@ -61,6 +61,12 @@ CASES = {
 def test_known_shapes(name):
     factors, log_density, grid = CASES[name]
     assert_fits(few_at_a_time(rs.Product(factors())), grid_cdf(log_density, grid))
+
+
+def test_the_variance_is_right_to_two_percent():
+    product = rs.Product([pd.Normal(0.0, 1.0), rs.Likelihood(lambda x: pd.Normal(x, 1.0), [3.0])])
+    draws = torch.cat([few_at_a_time(product) for _ in range(30)])
+    assert_mean((draws - 1.5) ** 2, 0.5, sees=0.02)
 
 
 def test_a_density_that_is_not_log_concave_is_left_to_others():
